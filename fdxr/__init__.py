@@ -8,6 +8,7 @@ import importlib as _importlib
 import typing as _typing
 
 from fdxr import accessors as _accessors  # noqa: F401  (registers them)
+from fdxr import exceptions
 
 if _typing.TYPE_CHECKING:
     from fdxr import datasets, simulate
@@ -22,6 +23,7 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "datasets",
+    "exceptions",
     "from_dataframe",
     "from_lists",
     "from_wide",

@@ -50,7 +50,7 @@ def progress_bars(show: bool) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Stream(Generic[Item]):
+class BlockSequence(Generic[Item]):
     """One item for each block of consecutive subjects."""
 
     _content: Any  # a dask array with an item for each chunk, or the only item itself
@@ -58,19 +58,19 @@ class Stream(Generic[Item]):
     lazy: bool
 
     @staticmethod
-    def of(items: Sequence[Other], sizes: Sequence[int]) -> "Stream[Other]":
+    def of(items: Sequence[Other], sizes: Sequence[int]) -> "BlockSequence[Other]":
         """Items that are already in memory."""
         content: Any = items[0] if len(items) == 1 else _graph_of(items, (len(items),))
-        return Stream(content, tuple(sizes), lazy=False)
+        return BlockSequence(content, tuple(sizes), lazy=False)
 
     @staticmethod
     def cut(
         array: Array, sizes: Sequence[int], rows: Sequence[int] | None = None
-    ) -> "Stream[np.ndarray]":
+    ) -> "BlockSequence[np.ndarray]":
         """An array, cut along its first axis into each block's subjects or ``rows``."""
         lengths = tuple(map(int, sizes if rows is None else rows))
         if not is_lazy(array):
-            return Stream.of(np.split(array, np.cumsum(lengths)[:-1]), sizes)
+            return BlockSequence.of(np.split(array, np.cumsum(lengths)[:-1]), sizes)
         pieces = array.rechunk((lengths, *(-1,) * (array.ndim - 1)))
         content = da.blockwise(
             _only_chunk,
@@ -81,11 +81,11 @@ class Stream(Generic[Item]):
             concatenate=False,
             meta=np.empty(0, object),
         )
-        return Stream(content, tuple(sizes), lazy=True)
+        return BlockSequence(content, tuple(sizes), lazy=True)
 
     def map(
-        self, function: Callable[..., Other], *others: "Stream[Any]"
-    ) -> "Stream[Other]":
+        self, function: Callable[..., Other], *others: "BlockSequence[Any]"
+    ) -> "BlockSequence[Other]":
         """``function(item, *other_items)`` for each block."""
         streams = (self, *others)
         content: Any
@@ -93,9 +93,13 @@ class Stream(Generic[Item]):
             content = function(*(stream._content for stream in streams))
         else:
             content = _map_tiles(function, *(stream._graph for stream in streams))
-        return Stream(content, self.sizes, any(stream.lazy for stream in streams))
+        return BlockSequence(
+            content, self.sizes, any(stream.lazy for stream in streams)
+        )
 
-    def split(self, limit: int, take: Callable[[Item, slice], Item]) -> "Stream[Item]":
+    def split(
+        self, limit: int, take: Callable[[Item, slice], Item]
+    ) -> "BlockSequence[Item]":
         """The same subjects, in blocks of at most ``limit``."""
         if max(self.sizes) <= limit:
             return self
@@ -107,9 +111,11 @@ class Stream(Generic[Item]):
         source = self._graph
         arguments = [(TaskRef((source.name, block)), run) for block, run in parts]
         sizes = tuple(run.stop - run.start for _, run in parts)
-        return Stream(_calls(take, arguments, source), sizes, self.lazy)
+        return BlockSequence(_calls(take, arguments, source), sizes, self.lazy)
 
-    def merged(self, least: int, join: Callable[[list[Item]], Item]) -> "Stream[Item]":
+    def merged(
+        self, least: int, join: Callable[[list[Item]], Item]
+    ) -> "BlockSequence[Item]":
         """The same subjects, in blocks of at least ``least``, but for the last."""
         groups: list[list[int]] = []
         sizes: list[int] = []
@@ -123,7 +129,7 @@ class Stream(Generic[Item]):
             return self
         source = self._graph
         arguments = [(List(*(TaskRef((source.name, b)) for b in g)),) for g in groups]
-        return Stream(_calls(join, arguments, source), tuple(sizes), self.lazy)
+        return BlockSequence(_calls(join, arguments, source), tuple(sizes), self.lazy)
 
     def total(self, summarise: Callable[[Item], AnySummary], /) -> AnySummary:
         """Make one pass: the sum of ``summarise(item)`` over all blocks."""
@@ -212,7 +218,7 @@ class Stream(Generic[Item]):
         """Every block's item, now. For small items that shape a later graph."""
         if self._is_one_item:
             return [self._content]
-        return list(peek(*self._content.to_delayed()))
+        return list(compute_now(*self._content.to_delayed()))
 
     def join(self, like: np.ndarray, lengths: Sequence[int]) -> Array:
         """Items that are arrays of these lengths, end to end and lazily.
@@ -286,10 +292,15 @@ def _without_bars(function: Callable[[Item], Other], job: Item) -> Other:
         return function(job)
 
 
-def peek(*lazy: Any) -> tuple[Any, ...]:
+def compute_now(*lazy: Any) -> tuple[Any, ...]:
     """Compute what a graph's shape depends on, such as counts, without a bar."""
     with progress_bars(False):
         return compute(*lazy, local=_distributed_client() is None)
+
+
+def in_memory(array: Array) -> np.ndarray:
+    """A small array, computed if it is lazy."""
+    return compute_now(array)[0] if is_lazy(array) else np.asarray(array)
 
 
 def _distributed_client() -> Any:

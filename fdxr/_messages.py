@@ -9,30 +9,56 @@ from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 
+from fdxr.exceptions import DataWarning, FdxrWarning
+
 _PACKAGE = str(Path(__file__).parent)
-_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+# The lists that collect warnings in this context, and whether the user sees them too.
+_collecting: ContextVar[tuple[tuple[list[FdxrWarning], ...], bool]] = ContextVar(
+    "collecting", default=((), True)
+)
 
 
-def warn(message: str) -> None:
+def warn(
+    message: str, category: type[FdxrWarning] = DataWarning, about: str = ""
+) -> None:
     """Warn at the line of the user's code that led here."""
-    if (held := _held.get()) is not None:
-        held.append(message)
+    warning = category(message)
+    warning.about = about
+    warn_again(warning)
+
+
+def warn_again(warning: FdxrWarning) -> None:
+    """Give a warning that was captured."""
+    collectors, is_shown = _collecting.get()
+    for collected in collectors:
+        collected.append(warning)
+    if not is_shown:
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextlib.contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Collect our warnings instead. Unlike a warning filter, this is thread-safe."""
-    messages: list[str] = []
-    token = _held.set(messages)
+def captured_warnings(*, pass_on: bool = False) -> Iterator[list[FdxrWarning]]:
+    """Collect our warnings. Unlike a warning filter, this is thread-safe.
+
+    They go no further, unless ``pass_on`` is set.
+    """
+    collected: list[FdxrWarning] = []
+    outer, is_shown = _collecting.get() if pass_on else ((), False)
+    token = _collecting.set(((*outer, collected), is_shown))
     try:
-        yield messages
+        yield collected
     finally:
-        _held.reset(token)
+        _collecting.reset(token)
+
+
+def as_attribute(given: Iterable[object]) -> dict[str, str]:
+    """The attribute in which a result records its warnings, one to a line."""
+    lines = dict.fromkeys(map(str, given))
+    return {"warnings": "\n".join(lines)} if lines else {}
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:

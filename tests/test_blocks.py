@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fdxr._blocks import Stream, is_lazy, progress_bars
+from fdxr._blocks import BlockSequence, is_lazy, progress_bars
 from tests.support import nothing_computed
 
 X = np.random.default_rng(0).normal(size=(23, 3))
@@ -24,13 +24,13 @@ def assert_same_however_used(actual, expected):
 @pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("lazy", [False, True])
 def test_total_adds_over_blocks(sizes, lazy):
-    stream = Stream.cut(chunked(X, lazy), sizes).map(np.square)
+    stream = BlockSequence.cut(chunked(X, lazy), sizes).map(np.square)
     assert_allclose(stream.total(lambda x: x.sum(axis=0)), (X**2).sum(axis=0))
 
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_block_may_have_no_rows(lazy):
-    rows = Stream.cut(chunked(X[:, 0], lazy), (1, 1, 1, 1), rows=(0, 20, 0, 3))
+    rows = BlockSequence.cut(chunked(X[:, 0], lazy), (1, 1, 1, 1), rows=(0, 20, 0, 3))
     assert rows.total(lambda x: f"{len(x)} ") == "0 20 0 3 "
 
 
@@ -39,7 +39,7 @@ def test_a_block_may_have_no_rows(lazy):
 @pytest.mark.parametrize("lazy_y", [False, True])
 @pytest.mark.parametrize("limit", [3, 100])
 def test_fit_and_apply_are_matrix_products(sizes, lazy_x, lazy_y, limit):
-    stream = Stream.cut(chunked(X, lazy_x), sizes)
+    stream = BlockSequence.cut(chunked(X, lazy_x), sizes)
     passes = [
         lambda x, y: y.sum(axis=0) / len(X),
         lambda x, y, mean: (y - mean).T @ x,
@@ -58,7 +58,7 @@ def test_fit_and_apply_are_matrix_products(sizes, lazy_x, lazy_y, limit):
 @pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("lazy_x", [False, True])
 def test_a_single_lazy_response_is_fitted_at_once(sizes, lazy_x):
-    stream = Stream.cut(chunked(X, lazy_x), sizes)
+    stream = BlockSequence.cut(chunked(X, lazy_x), sizes)
     y, outputs = chunked(Y[:, 0, 0], True), {"b": ((3,), float)}
     b = stream.fit(y, [lambda x, y: y.T @ x], lambda b: {"b": b}, outputs, 10)
     assert isinstance(b["b"], np.ndarray)
@@ -69,12 +69,12 @@ def test_a_single_lazy_response_is_fitted_at_once(sizes, lazy_x):
 
 def test_apply_computes_nothing_of_lazy_input():
     with nothing_computed():
-        stream = Stream.cut(chunked(X, True), SIZES[1])
+        stream = BlockSequence.cut(chunked(X, True), SIZES[1])
         result = stream.apply(lambda x: {"twice": 2 * x}, {"twice": ((3,), float)})
     assert_same_however_used(result["twice"], 2 * X)
 
 
 def test_progress_shows_a_bar(capsys):
     with progress_bars(True):
-        assert Stream.cut(X, (23,)).total(len) == 23
+        assert BlockSequence.cut(X, (23,)).total(len) == 23
     assert "100%" in capsys.readouterr().out

@@ -13,7 +13,7 @@ SOURCES = sorted(path.relative_to(ROOT) for path in (ROOT / "fdxr").rglob("*.py"
 
 # From the bottom up. A part may import its own layer and those before it.
 LAYERS = [
-    {"_core"},
+    {"_core", "exceptions"},
     {"_schema", "_blocks", "_messages"},
     {"ragged"},
     {"datasets", "simulate"},

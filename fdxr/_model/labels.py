@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Array, is_lazy, peek
+from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Floats
 from fdxr._schema import COUNTED_FROM, DIMENSIONS, VARIABLES, Variable, variables_of
 from fdxr.ragged._observations import Labelled
@@ -193,11 +193,6 @@ class Labels:
         if formula in quantities:
             return quantities[formula].units
         return " ".join(_unit_term(quantity) + power for quantity, power in factors)
-
-
-def in_memory(array: Array) -> np.ndarray:
-    """A small variable of a model, which may have been opened in chunks."""
-    return peek(array)[0] if is_lazy(array) else array
 
 
 def _unit_term(quantity: Quantity) -> str:

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 
+from fdxr._blocks import in_memory
 from fdxr._core.latent import LatentCurves
 from fdxr._messages import listing
 from fdxr._model.inputs.covariates import Covariates
-from fdxr._model.labels import Labels, in_memory
+from fdxr._model.labels import Labels
 from fdxr._schema import COUNTED_FROM, EIGENBASIS, FORMAT
 
 

@@ -2,7 +2,7 @@
 
 From the bottom up: `_time` says what the times mean, `_layout` recognises and checks a
 Dataset, `_operations` is ``ds.fdxr``, and `_tables` and `_files` make Datasets. The
-methods read their data through `_observations` and `_response`.
+methods read their data through `_observations`.
 """
 
 from fdxr.ragged._files.dataset import open_dataset as open_dataset

@@ -1,4 +1,4 @@
-"""A Dataset's predictors as the methods read them: checked blocks of plain floats."""
+"""A Dataset as the methods read it: blocks of curves, and responses in their order."""
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._blocks import Stream
+from fdxr._blocks import BlockSequence
 from fdxr._core.arrays import Floats, Keys
 from fdxr._core.curves import Block, Curves
 from fdxr._messages import warn
 from fdxr.ragged._layout.axes import Hints
-from fdxr.ragged._layout.cuts import Cuts, Pieces
-from fdxr.ragged._layout.kinds import Layout, Rows
-from fdxr.ragged._layout.labels import keys_of
+from fdxr.ragged._layout.kinds import Layout, RawBlock
+from fdxr.ragged._layout.labels import keys_of, require_distinct
+from fdxr.ragged._layout.partition import Partition, PerBlock
 from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.grid import dense_blocks
+from fdxr.ragged._operations.matching import RESPONSE, along_subjects, per_subject_of
 from fdxr.ragged._time import TimeAxis
 
 _UNTIMED = "values that have no time: {!r} is missing there."
@@ -31,7 +32,7 @@ class Labelled:
     layout: Layout
     axis: TimeAxis
     predictors: tuple[str, ...]
-    keys: Stream[Keys]
+    keys: BlockSequence[Keys]
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -59,7 +60,7 @@ class Labelled:
 class Observations(Labelled):
     """Curves observed at any times, without their missing values."""
 
-    blocks: Stream[Block]
+    blocks: BlockSequence[Block]
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class DenseObservations(Labelled):
     """Curves on one increasing grid, as (subject, time) matrices that may hold NaN."""
 
     grid: Floats
-    blocks: Stream[Floats]
+    blocks: BlockSequence[Floats]
 
 
 def observe(
@@ -84,16 +85,18 @@ def observe(
     doubt. Lazy observations are not computed: their checks run inside the graph.
     """
     layout, axis = _prepare(ds, predictors, time, subject, axis)
-    cuts, rows = layout.rows([layout.dataset.variables[n] for n in predictors], axis)
-    keys = _keys(layout, cuts, rows)
+    partition, rows = layout.rows(
+        [layout.dataset.variables[n] for n in predictors], axis
+    )
+    keys = _keys(layout, partition, rows)
     if isinstance(rows, list):
         if lost := sum(map(_count_untimed, rows)):
             warn(f"Left out {lost} {_UNTIMED.format(layout.time)}")
     else:
         rows = rows.map(functools.partial(_warning_of_untimed, layout.time))
     build = functools.partial(_block, layout.time, tuple(predictors))
-    blocks = cuts.stream(cuts.map(build, rows, keys))
-    return Observations(layout, axis, tuple(predictors), cuts.stream(keys), blocks)
+    blocks = partition.stream(partition.map(build, rows, keys))
+    return Observations(layout, axis, tuple(predictors), partition.stream(keys), blocks)
 
 
 def observe_dense(
@@ -106,22 +109,24 @@ def observe_dense(
 ) -> DenseObservations:
     """As `observe`, for one predictor whose subjects share their times."""
     layout, axis = _prepare(ds, [name], time, subject, axis)
-    grid, cuts, matrices = dense_blocks(layout, name, axis)
-    keys = cuts.stream(_keys(layout, cuts, matrices))
-    blocks = cuts.stream(cuts.map(functools.partial(_floats, name), matrices))
+    grid, partition, matrices = dense_blocks(layout, name, axis)
+    keys = partition.stream(_keys(layout, partition, matrices))
+    blocks = partition.stream(partition.map(functools.partial(_floats, name), matrices))
     return DenseObservations(layout, axis, (name,), keys, grid, blocks)
 
 
-def _keys(layout: Layout, cuts: Cuts, data: Pieces) -> Pieces:
-    return keys_of(layout.dataset, layout.subject, cuts, not isinstance(data, list))
+def _keys(layout: Layout, partition: Partition, data: PerBlock) -> PerBlock:
+    return keys_of(
+        layout.dataset, layout.subject, partition, not isinstance(data, list)
+    )
 
 
-def _count_untimed(rows: Rows) -> int:
+def _count_untimed(rows: RawBlock) -> int:
     untimed = np.flatnonzero(np.isnan(rows.time))
     return sum(pd.notna(column[untimed]).sum() for column in rows.columns)
 
 
-def _warning_of_untimed(time: Hashable, rows: Rows) -> Rows:
+def _warning_of_untimed(time: Hashable, rows: RawBlock) -> RawBlock:
     if _count_untimed(rows):  # Without a count, Python shows it once for all blocks.
         warn(f"Left out {_UNTIMED.format(time)}")
     return rows
@@ -151,7 +156,7 @@ def _prepare(
     return layout, axis
 
 
-def _block(time: Hashable, names: Sequence[str], rows: Rows, key: Keys) -> Block:
+def _block(time: Hashable, names: Sequence[str], rows: RawBlock, key: Keys) -> Block:
     timed = np.isfinite(rows.time)
     if not timed.all():
         _floats(time, rows.time)
@@ -171,3 +176,63 @@ def _floats(name: Hashable, values: np.ndarray) -> Floats:
             f"ds[{name!r}] = ds[{name!r}].where(np.isfinite(ds[{name!r}]))."
         )
     return values
+
+
+def subject_hint(ds: xr.Dataset, y: Any) -> Hashable | None:
+    """The dimension that a response suggests for the subjects, if it suggests one."""
+    if _is_names(y):
+        y = y[0]
+    if isinstance(y, str) and y in ds.variables:
+        y = ds.variables[y]
+    if not isinstance(y, xr.DataArray | xr.Variable):
+        return None
+    shared = [dim for dim in y.dims if dim in ds.dims]
+    if len(shared) > 1:  # The curves' time is the one dimension that y lacks.
+        curves = [v for v in ds.data_vars.values() if set(v.dims) - set(y.dims)]
+        shared = [dim for dim in shared if any(dim in v.dims for v in curves)]
+    return shared[0] if len(shared) == 1 else None
+
+
+def per_subject(observations: Labelled, name: Hashable) -> xr.DataArray:
+    """A per-subject variable, or one that is constant within each subject."""
+    return per_subject_of(observations.layout, name)
+
+
+def read_response(observations: Labelled, y: Any) -> xr.DataArray:
+    """A name, names, or values as a DataArray (subject, ...). Nothing is computed.
+
+    Labelled values are matched by label, and others by position.
+    """
+    if isinstance(y, str):
+        return per_subject(observations, y)
+    if _is_names(y):
+        return _stacked(observations, list(y))
+    return along_subjects(observations.layout, y)
+
+
+def _is_names(y: Any) -> bool:
+    is_list = isinstance(y, list | tuple | pd.Index) and len(y) > 0
+    return is_list and all(isinstance(each, str) for each in y)
+
+
+def _stacked(observations: Labelled, names: Sequence[str]) -> xr.DataArray:
+    require_distinct(pd.Index(names), "The list of responses")
+    parts = [per_subject(observations, name) for name in names]
+    for name, part in zip(names, parts, strict=True):
+        if RESPONSE in part.dims or part.dims != parts[0].dims:
+            raise ValueError(
+                f"Responses in a list need the same dimensions, none of them called "
+                f"{RESPONSE!r}, but {name!r} has {part.dims}. Fit it by itself, or "
+                "rename the dimension."
+            )
+        if part.dtype.kind not in "iufb":
+            raise ValueError(
+                f"The response {name!r} holds text or dates ({part.dtype}), not "
+                "numbers. Convert it, or leave it out of the list."
+            )
+    stacked = xr.Variable.concat(
+        [part.variable for part in parts], RESPONSE, combine_attrs="drop"
+    ).transpose(observations.subject, RESPONSE, ...)
+    units = {part.attrs.get("units") for part in parts}
+    attrs = {"units": units.pop()} if len(units) == 1 and None not in units else {}
+    return xr.DataArray(stacked, {**parts[0].coords, RESPONSE: names}, attrs=attrs)

@@ -13,8 +13,7 @@ from fdxr._messages import listing
 from fdxr.ragged._layout.assemble import assemble
 from fdxr.ragged._layout.bookkeeping import OBS, refuse_reserved
 from fdxr.ragged._layout.labels import labels_of
-from fdxr.ragged._observations import observe
-from fdxr.ragged._response import per_subject
+from fdxr.ragged._observations import observe, per_subject
 from fdxr.ragged._tables.long import from_lists
 
 _SUBJECT, _TIME, _PREDICTOR = "subject", "time", "x"

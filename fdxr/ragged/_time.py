@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._blocks import peek
+from fdxr._blocks import compute_now
 from fdxr._core.arrays import Floats
 from fdxr.ragged._units import measure
 
@@ -276,6 +276,6 @@ def _calendar_of(coordinate: xr.DataArray) -> str | None:
     elif "calendar" in coordinate.encoding:
         return str(coordinate.encoding["calendar"])
     else:
-        (sample,) = peek(coordinate.data.blocks[(0,) * coordinate.ndim])
+        (sample,) = compute_now(coordinate.data.blocks[(0,) * coordinate.ndim])
     first = next((each for each in sample.flat if not pd.isna(each)), None)
     return first.calendar if isinstance(first, cftime.datetime) else None

@@ -34,7 +34,7 @@ class Predictor:
 
 
 @dataclass(frozen=True)
-class Covariate:
+class CovariateDesign:
     """``loadings @ scores`` plus normal noise. It adds to the response's index."""
 
     loadings: Floats
@@ -43,14 +43,14 @@ class Covariate:
 
 
 @dataclass(frozen=True)
-class Response:
+class ResponseDesign:
     """Its mean is the index ``slopes @ scores``, or a sum of links of such indices."""
 
     slopes: Floats  # (index, component)
     sigma2: float | None  # None for a yes/no response, whose mean is a probability
     links: tuple[Function, ...] = ()
     directions: Function | None = None  # for slopes that leave the span of the curves
-    covariate: Covariate | None = None
+    covariate: CovariateDesign | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Design:
     domain: tuple[float, float]
     eigenvalues: Floats
     predictors: Mapping[str, Predictor]
-    response: Response | None = None
+    response: ResponseDesign | None = None
     visits: Sampler | None = None
     scores: Sampler = normal
     errors: Sampler = normal
@@ -87,7 +87,7 @@ def linear_design(
 ) -> Design:
     """One predictor and the response ``slope @ scores``, equally noisy."""
     sigma2 = noise_variance(eigenvalues.sum() / (domain[1] - domain[0]), snr)
-    response = Response(
+    response = ResponseDesign(
         slope[None], noise_variance(np.sum(eigenvalues * slope**2), snr)
     )
     predictor = Predictor(eigenfunctions, sigma2, mean)

@@ -9,10 +9,10 @@ from fdxr._core.arrays import Floats
 from fdxr._core.grid import signs
 from fdxr._messages import require_choice
 from fdxr.simulate._design import (
-    Covariate,
+    CovariateDesign,
     Design,
     Predictor,
-    Response,
+    ResponseDesign,
     legendre,
     noise_variance,
 )
@@ -96,12 +96,12 @@ def markers(
 
     slopes = (_SLOPES[used] / scales).reshape(1, -1) @ vectors
     variance = eigenvalues @ slopes[0] ** 2
-    z = Covariate(0.6 * loadings[0, 0], 1 - 0.6**2, 1.0) if covariate else None
+    z = CovariateDesign(0.6 * loadings[0, 0], 1 - 0.6**2, 1.0) if covariate else None
     if family == "gaussian":
-        response = Response(slopes, noise_variance(variance, snr), covariate=z)
+        response = ResponseDesign(slopes, noise_variance(variance, snr), covariate=z)
     else:
         slopes *= _LOGIT_SPREAD / np.sqrt(variance)
-        response = Response(slopes, None, (_logistic,), covariate=z)
+        response = ResponseDesign(slopes, None, (_logistic,), covariate=z)
     design = Design((0, 1), eigenvalues, predictors, response)
     return draw(design, n_subjects, n_points, seed, truth)
 

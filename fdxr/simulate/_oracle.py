@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fdxr._core.arrays import Floats
-from fdxr.simulate._design import Design, Response
+from fdxr.simulate._design import Design, ResponseDesign
 
 # The trapezoid rule for a normal expectation. It converges faster than Gauss-Hermite
 # for links such as the arctangent, whose poles lie near the real line.
@@ -13,7 +13,7 @@ _NODES = np.linspace(-7, 7, 141)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def mean_response(response: Response, indices: Floats) -> Floats:
+def mean_response(response: ResponseDesign, indices: Floats) -> Floats:
     """The response's mean given its indices, which lie along the last axis."""
     if not response.links:
         return indices[..., 0]

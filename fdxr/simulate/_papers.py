@@ -9,7 +9,7 @@ from fdxr.simulate._design import (
     Design,
     Function,
     Predictor,
-    Response,
+    ResponseDesign,
     Shape,
     legendre,
     linear_design,
@@ -185,6 +185,6 @@ def fcs(
         domain=(0, 10),
         eigenvalues=j**-1.5,
         predictors={"x": Predictor(eigenfunctions, 0.1)},
-        response=Response(slopes, 1.0, links, directions),
+        response=ResponseDesign(slopes, 1.0, links, directions),
     )
     return draw(design, n_subjects, n_points, seed, truth)

@@ -6,7 +6,7 @@ import xarray as xr
 from hypothesis import given
 
 from fdxr.ragged import from_dataframe, from_lists
-from fdxr.ragged._layout import cuts as _cuts
+from fdxr.ragged._layout import partition as _partition
 from fdxr.ragged._observations import observe, observe_dense
 from tests.ragged.cases import (
     LAYOUTS,
@@ -118,8 +118,8 @@ def test_lazy_observations_stay_unread(layout):
 
 @pytest.mark.parametrize("chunk", [None, 1000])
 def test_blocks_are_bounded_whole_subjects(monkeypatch, chunk):
-    monkeypatch.setattr(_cuts, "MAX_ROWS", 4)
-    monkeypatch.setattr(_cuts, "MAX_SUBJECTS", 3)
+    monkeypatch.setattr(_partition, "MAX_ROWS", 4)
+    monkeypatch.setattr(_partition, "MAX_SUBJECTS", 3)
     times = [np.arange(n) for n in (2, 2, 9, 0, 0, 0, 0, 0, 1)]
     ds = from_lists(times, x=times)
     ds = ds.chunk(obs=chunk) if chunk else ds

@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from fdxr.ragged._observations import observe
-from fdxr.ragged._response import read_response, subject_hint
+from fdxr.ragged._observations import observe, read_response, subject_hint
 from tests.ragged.cases import laid_out, random_curves, small
 from tests.support import nothing_computed
 

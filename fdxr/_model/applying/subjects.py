@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Array, Outputs, Stream, is_lazy
+from fdxr._blocks import Array, BlockSequence, Outputs, is_lazy
 from fdxr._core.arrays import Integers
 from fdxr._messages import require_choice, warn
 from fdxr._model.fitting.responses import max_responses
@@ -31,7 +31,7 @@ class NewSubjects(Generic[Item]):
 
     model: xr.Dataset
     labels: Labels
-    blocks: Stream[Item]
+    blocks: BlockSequence[Item]
     n_outside: Array
 
     def parameters(self, names: Iterable[str]) -> dict[str, Array]:
@@ -62,7 +62,7 @@ class NewSubjects(Generic[Item]):
     def _apply(
         self, function: Function, outputs: Outputs, stored: Mapping[str, Array]
     ) -> dict[str, Array]:
-        """``Stream.apply``, in tiles of a bounded size."""
+        """``BlockSequence.apply``, in tiles of a bounded size."""
         width = max(int(np.prod(element)) for element, _ in outputs.values())
         limit = max(max_responses(self.blocks) // max(width, 1), 1)
         n_dims = len(self.labels.response_dims)
@@ -83,11 +83,11 @@ def as_dataset(new: xr.Dataset | xr.DataArray, labels: Labels, call: str) -> xr.
 
 
 def watch_domain(
-    blocks: Stream[Item],
+    blocks: BlockSequence[Item],
     count: Callable[[Item], Integers],
     labels: Labels,
     outside: str,
-) -> tuple[Stream[Item], Array]:
+) -> tuple[BlockSequence[Item], Array]:
     """The blocks, and each subject's ``count`` of times outside the model's domain.
 
     Any such time is refused or warned of, as ``outside`` says.

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Array, Stream
+from fdxr._blocks import Array, BlockSequence
 from fdxr._core.curves import Block
 from fdxr._core.latent import LatentCurves
 from fdxr._core.regression.smoothed_cross import CrossSmoother
@@ -27,8 +27,7 @@ from fdxr._model.inputs.smoothing import Smoothing
 from fdxr._model.labels import Labels, Quantity
 from fdxr._model.storage import latent_variables, stamp
 from fdxr._schema import variables_of
-from fdxr.ragged._observations import Observations, observe
-from fdxr.ragged._response import subject_hint
+from fdxr.ragged._observations import Observations, observe, subject_hint
 
 # The covariance is extrapolated if no subject spans this share of the domain.
 _WELL_SPANNED = 0.7
@@ -48,7 +47,7 @@ class SmoothedCurves:
     """Observations, their moments, and what a model records of them."""
 
     observations: Observations
-    blocks: Stream[Block]  # within the domain, and with the covariates
+    blocks: BlockSequence[Block]  # within the domain, and with the covariates
     survey: Survey
     labels: Labels
     covariates: Covariates
@@ -208,7 +207,7 @@ def _require_variation(survey: Survey, names: Sequence[str]) -> None:
 
 
 def _estimate(
-    blocks: Stream[Block], survey: Survey, labels: Labels, smoothing: Smoothing
+    blocks: BlockSequence[Block], survey: Survey, labels: Labels, smoothing: Smoothing
 ) -> Moments:
     grid, n_predictors = labels.grid, len(labels.predictors)
     if n_predictors * len(grid) > 2 * MAX_GRID:

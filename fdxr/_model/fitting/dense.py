@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Stream, is_lazy
+from fdxr._blocks import BlockSequence, is_lazy
 from fdxr._core.arrays import Floats
 from fdxr._core.dense import streamed
 from fdxr._core.dense.components import Basis
@@ -20,8 +20,7 @@ from fdxr._model.inputs.arguments import variable_names
 from fdxr._model.inputs.derivative import Derivative
 from fdxr._model.inputs.response import Task
 from fdxr._model.labels import Labels, Quantity
-from fdxr.ragged._observations import DenseObservations, observe_dense
-from fdxr.ragged._response import subject_hint
+from fdxr.ragged._observations import DenseObservations, observe_dense, subject_hint
 
 # Curves with up to this many values in all are held in memory, whatever their shape.
 _HELD = 2**23
@@ -102,8 +101,8 @@ class DenseCurves:
         return Fitted(arrays, attrs, fitted.warnings).dataset(labels)
 
     def _held(
-        self, blocks: Stream[Floats], task: Task
-    ) -> tuple[Frame, Floats | None, Stream[Any]]:
+        self, blocks: BlockSequence[Floats], task: Task
+    ) -> tuple[Frame, Floats | None, BlockSequence[Any]]:
         parts = blocks.items()
         curves = parts[0] if len(parts) == 1 else np.concatenate(parts)
         fold = np.concatenate(task.folds.index.items())
@@ -116,11 +115,11 @@ class DenseCurves:
         if len(frame.mu) <= max(_WIDE, 2 * len(curves)):
             square = frame.functions(frame.functions(held.grams[-1]).T)
             v_a = (square + square.T) / (2 * len(curves))
-        return frame, v_a, Stream.of([held], [len(curves)])
+        return frame, v_a, BlockSequence.of([held], [len(curves)])
 
     def _streamed(
-        self, blocks: Stream[Floats], task: Task
-    ) -> tuple[Frame, Floats | None, Stream[Any]]:
+        self, blocks: BlockSequence[Floats], task: Task
+    ) -> tuple[Frame, Floats | None, BlockSequence[Any]]:
         # A block is worth its sums by fold once it is as large as they are.
         least = len(task.folds) * len(self.labels.grid)
         blocks = blocks.merged(least, np.concatenate)

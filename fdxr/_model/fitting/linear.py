@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Array, Stream
+from fdxr._blocks import Array, BlockSequence
 from fdxr._core.regression.sparse import (
     Basis,
     CrossCovariance,
@@ -80,7 +80,7 @@ def _fit_given(
 
     # The points of v_c take the place of subjects, in a single block.
     by_point = np.moveaxis(v_c.reshape(*v_c.shape[:-2], -1), -1, 0)
-    points = Stream.of([None], [len(by_point)])
+    points = BlockSequence.of([None], [len(by_point)])
     finish = partial(_from_points, regression)
     limit = max_responses(points, size * len(by_point))
     arrays = points.fit(by_point, [_columns], finish, regression.outputs, limit)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fdxr._blocks import Outputs, Stream, is_lazy
+from fdxr._blocks import BlockSequence, Outputs, is_lazy
 from fdxr._core.arrays import Floats
 from fdxr._core.regression.selection import still_falling
 from fdxr._messages import warn
@@ -19,7 +19,7 @@ _TILE, _WORKSPACE = 2**22, 2**21
 
 
 class Regression(Protocol):
-    """A method's work on plain arrays: see ``Stream.fit``.
+    """A method's work on plain arrays: see ``BlockSequence.fit``.
 
     Its results include ``n_subjects``, the number that have each response.
     """
@@ -40,7 +40,7 @@ class Regression(Protocol):
 
 def fit_responses(
     response: Response,
-    items: Stream[Any],
+    items: BlockSequence[Any],
     regression: Regression,
     n_components: int | None = None,
     capped: Collection[str] = ("components",),
@@ -70,7 +70,7 @@ def fit_responses(
     return Fitted(results, warnings=check(results))
 
 
-def max_responses(items: Stream[Any], footprint: int = 1) -> int:
+def max_responses(items: BlockSequence[Any], footprint: int = 1) -> int:
     return max(min(_TILE // max(*items.sizes, 1), _WORKSPACE // max(footprint, 1)), 1)
 
 

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._blocks import Stream
+from fdxr._blocks import BlockSequence
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block
 from fdxr._messages import listing
 from fdxr._model.inputs.arguments import variable_names
-from fdxr.ragged._observations import Observations
-from fdxr.ragged._response import per_subject
+from fdxr.ragged._observations import Observations, per_subject
 
 MAX_COLUMNS = 100
 
@@ -106,14 +105,16 @@ class Covariates:
     def deviation(self) -> Floats:
         return np.array([value for each in self.each for value in each.deviation])
 
-    def blocks(self, observations: Observations) -> Stream[Block]:
+    def blocks(self, observations: Observations) -> BlockSequence[Block]:
         """The observations' blocks, with their covariates."""
         blocks = observations.blocks
         if not self.each:
             return blocks
         variables = [per_subject(observations, each.name) for each in self.each]
         arrays = [v.data if v.chunks else np.asarray(v) for v in variables]
-        return blocks.map(self._attach, *(Stream.cut(a, blocks.sizes) for a in arrays))
+        return blocks.map(
+            self._attach, *(BlockSequence.cut(a, blocks.sizes) for a in arrays)
+        )
 
     def _attach(self, block: Block, *values: np.ndarray) -> Block:
         return replace(block, covariates=self._columns(*values))

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fdxr._blocks import Stream
+from fdxr._blocks import BlockSequence
 from fdxr._core.arrays import Integers
 from fdxr._core.keys import fold_cuts, folds_between
 from fdxr._model.inputs.arguments import whole_number
-from fdxr.ragged._observations import Labelled
-from fdxr.ragged._response import read_response
+from fdxr.ragged._observations import Labelled, read_response
 
 MAX_FOLDS = 20_000
 # Beyond this many subjects, folds by hash alone are equal to within a few percent.
@@ -23,7 +22,7 @@ _BALANCED_UP_TO = 100_000
 @dataclass(frozen=True)
 class Folds:
     labels: np.ndarray  # the user's name for each fold, or its number from 0
-    index: Stream[Integers]
+    index: BlockSequence[Integers]
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -72,7 +71,7 @@ def _labelled(observations: Labelled, cv: Any) -> Folds:
         raise ValueError(
             f"cv must name 2 to {MAX_FOLDS:,} folds; it has {len(labels):,}."
         )
-    return Folds(np.asarray(labels), Stream.cut(index, observations.keys.sizes))
+    return Folds(np.asarray(labels), BlockSequence.cut(index, observations.keys.sizes))
 
 
 def _array_like(cv: Any) -> Any:

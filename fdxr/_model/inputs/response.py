@@ -10,8 +10,7 @@ import xarray as xr
 from fdxr._blocks import is_lazy
 from fdxr._messages import listing, require_choice
 from fdxr._model.inputs.folds import Folds, deal
-from fdxr.ragged._observations import Labelled
-from fdxr.ragged._response import read_response
+from fdxr.ragged._observations import Labelled, read_response
 
 
 @dataclass(frozen=True)

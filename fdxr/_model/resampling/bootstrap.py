@@ -10,7 +10,7 @@ import xarray as xr
 from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Floats, Integers
 from fdxr._core.grid import trapezoid_weights
-from fdxr._messages import held_warnings, warn
+from fdxr._messages import as_attribute, captured_warnings, warn, warn_again
 from fdxr._model.inputs.arguments import require_level, whole_number
 from fdxr._model.inputs.covariates import Covariates
 from fdxr._model.inputs.folds import deal
@@ -18,12 +18,13 @@ from fdxr._model.labels import Labels
 from fdxr._model.resampling.refitting import (
     Fit,
     Study,
+    by_kind,
     default_of,
+    pooled,
     published,
-    summary,
-    tally,
 )
 from fdxr._schema import bootstrapped
+from fdxr.exceptions import FdxrWarning, ResamplingWarning
 
 MAX_RESAMPLES = 100_000
 # The estimates that get an interval, and how the names of its variables begin.
@@ -99,31 +100,29 @@ def bootstrap_of(fit: Fit) -> Fit:
         study, observations = Study.read(fit, "bootstrap", ds, x, y, keywords)
         folds = deal(observations, keywords.get("cv", default_of(fit, "cv")), seed)
         index = np.concatenate(folds.index.items())
-        with held_warnings() as given:
+        with captured_warnings() as given:
             y = study.response.values
             model = study.fit(study.data, y, study.covariates, cv=index, seed=seed)
-        for message in given:
-            if message not in study.warnings:
-                warn(message)
+        for warning in given:
+            if str(warning) not in map(str, study.warnings):
+                warn_again(warning)
         order = np.argsort(np.concatenate(observations.keys.items()))
         resampling = _Resampling.around(model, study, order, index, seed)
         with progress_bars(progress):
-            outcomes, held = study.run(resampling.refit, range(n_resamples))
+            outcomes, by_resample = study.run(resampling.refit, range(n_resamples))
 
         draws, failures = _fitted(outcomes)
         result = _intervals(model, draws, level)
         result.attrs = {"level": level, "n_resamples": len(draws)}
         if study.response.event is not None:
             result.attrs["event"] = study.response.event
-        messages = [*given, *failures]
-        for kind in tally(enumerate(held), [*study.warnings, *given]):
-            messages.append(summary(kind, n_resamples, "resample"))
+        recorded = [*given, *failures]
+        for kind in by_kind(enumerate(by_resample), [*study.warnings, *given]):
+            recorded.append(pooled(kind, n_resamples, "resample"))
             # Fewer resamples than lie beyond one end cannot have set it.
             if len(kind) > n_resamples * (1 - level) / 2:
-                warn(messages[-1])
-        if messages:
-            result.attrs["warnings"] = "\n".join(messages)
-        return result
+                warn_again(recorded[-1])
+        return result.assign_attrs(as_attribute(recorded))
 
     return published(bootstrap, fit)
 
@@ -200,7 +199,9 @@ class _Resampling:
         if lacking := [name for name in self.covariates.labels if name not in kept]:
             warn(
                 f"No subject was drawn to inform {', '.join(map(repr, lacking))}. Such "
-                "a coefficient's interval rests on the other resamples."
+                "a coefficient's interval rests on the other resamples.",
+                ResamplingWarning,
+                about=", ".join(lacking),
             )
         if not kept:
             return found[["beta"]].assign(
@@ -233,7 +234,7 @@ def _same_contrasts(full: Covariates, resampled: Covariates) -> list[str]:
 
 def _fitted(
     outcomes: Sequence[xr.Dataset | ValueError],
-) -> tuple[list[xr.Dataset], list[str]]:
+) -> tuple[list[xr.Dataset], list[FdxrWarning]]:
     """The resamples that could be fitted, which must be most, and any warning given."""
     draws = [each for each in outcomes if isinstance(each, xr.Dataset)]
     errors = [each for each in outcomes if isinstance(each, ValueError)]
@@ -246,8 +247,8 @@ def _fitted(
             f"{errors[0]}"
         ) from errors[0]
     message = f"{count}, and the intervals rest on the others. The first: {errors[0]}"
-    warn(message)
-    return draws, [message]
+    warn_again(warning := ResamplingWarning(message))
+    return draws, [warning]
 
 
 def _intervals(model: xr.Dataset, draws: list[xr.Dataset], level: float) -> xr.Dataset:

@@ -1,7 +1,6 @@
 """Fitting a method again on chosen subjects: what folds and resamples share."""
 
 import inspect
-import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,24 +13,22 @@ import xarray as xr
 
 from fdxr._blocks import spread
 from fdxr._core.arrays import Integers
-from fdxr._messages import held_warnings, listing, warn
+from fdxr._messages import captured_warnings, listing
 from fdxr._model.fitting.curves import read_curves
 from fdxr._model.inputs.covariates import Covariates
 from fdxr._model.inputs.response import Response
 from fdxr._model.storage import require_data
+from fdxr.exceptions import FdxrWarning
 from fdxr.ragged import isel
 from fdxr.ragged._layout.assemble import as_ragged
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING
 from fdxr.ragged._layout.kinds import Ragged
-from fdxr.ragged._observations import Observations
-from fdxr.ragged._response import per_subject
+from fdxr.ragged._observations import Observations, per_subject
 
 Fit = Callable[..., xr.Dataset]
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
-# A number or a date in a message, but not the end of a name such as x1.
-_NUMBER = re.compile(r"(?<!\w)-?\d[\d.,:eT+-]*")
 # A variable along the subjects, which tells their dimension from the other.
 _MARK = "_is_subject"
 
@@ -47,7 +44,7 @@ class Study:
     response: Response
     covariates: tuple[str, ...]
     time: str
-    warnings: Sequence[str]  # given already, as the data were read
+    warnings: Sequence[FdxrWarning]  # given already, as the data were read
 
     @classmethod
     def read(
@@ -61,12 +58,10 @@ class Study:
     ) -> tuple[Self, Observations]:
         require_data(ds, name_of(method), call)
         _require_keywords(method, call, keywords)
-        with held_warnings() as warnings:
+        with captured_warnings(pass_on=True) as warnings:
             observations = read_curves(ds, x, y, keywords.get("time"))
             family = keywords.get("family", "gaussian")
             response = Response.read(observations, y, family)
-        for message in warnings:
-            warn(message)
         if not response.is_lazy:
             response = Response(response.values.compute(), response.event)
         learnt = Covariates.learn(observations, keywords.get("covariates"))
@@ -104,12 +99,12 @@ class Study:
 
     def run(
         self, function: Callable[[Job], Result], jobs: Sequence[Job]
-    ) -> tuple[list[Result], list[list[str]]]:
-        """Each job's result, and the warnings that it held back."""
+    ) -> tuple[list[Result], list[list[FdxrWarning]]]:
+        """Each job's result, and the warnings that it gave, which are not shown."""
         variables = self.data.variables.values()
         in_turn = self.response.is_lazy or any(v.chunks for v in variables)
-        done = spread(partial(_holding_warnings, function), jobs, in_turn)
-        return [result for result, _ in done], [held for _, held in done]
+        done = spread(partial(_capturing_warnings, function), jobs, in_turn)
+        return [result for result, _ in done], [given for _, given in done]
 
 
 def name_of(method: Fit) -> str:
@@ -127,27 +122,29 @@ def published(function: Fit, method: Fit) -> Fit:
     return function
 
 
-def tally(
-    warnings: Iterable[tuple[Hashable, Sequence[str]]], given: Iterable[str]
-) -> list[dict[Hashable, str]]:
-    """For each kind of warning not yet ``given``, its message in each fit that had it.
-
-    Messages are of one kind if they differ only in their numbers.
-    """
-    kinds: dict[str, dict[Hashable, str]] = defaultdict(dict)
-    for fit, messages in warnings:
-        for message in messages:
-            kinds[_NUMBER.sub("", message)].setdefault(fit, message)
-    known = {_NUMBER.sub("", message) for message in given}
-    return [messages for kind, messages in kinds.items() if kind not in known]
+def by_kind(
+    warnings: Iterable[tuple[Hashable, Sequence[FdxrWarning]]],
+    given: Iterable[FdxrWarning],
+) -> list[dict[Hashable, FdxrWarning]]:
+    """For each kind of warning not yet ``given``, its first in each fit that had it."""
+    kinds: dict[tuple[type, str], dict[Hashable, FdxrWarning]] = defaultdict(dict)
+    for fit, of_fit in warnings:
+        for warning in of_fit:
+            kinds[type(warning), warning.about].setdefault(fit, warning)
+    known = {(type(warning), warning.about) for warning in given}
+    return [by_fit for kind, by_fit in kinds.items() if kind not in known]
 
 
-def summary(messages: Mapping[Hashable, str], n_fits: int, noun: str) -> str:
+def pooled(
+    by_fit: Mapping[Hashable, FdxrWarning], n_fits: int, noun: str
+) -> FdxrWarning:
     """One warning for all the fits that had it."""
-    (first, message), *others = messages.items()
-    differ = any(other != message for _, other in others)
+    (first, warning), *others = by_fit.items()
+    differ = any(str(other) != str(warning) for _, other in others)
     example = f", as in {noun} {listing([first])}" if differ else ""
-    return f"In {len(messages):,} of {n_fits:,} {noun}s{example}: {message}"
+    return type(warning)(
+        f"In {len(by_fit):,} of {n_fits:,} {noun}s{example}: {warning}"
+    )
 
 
 def _require_keywords(method: Fit, call: str, keywords: Mapping[str, Any]) -> None:
@@ -185,8 +182,8 @@ def _needed(observations: Observations, covariates: Sequence[str]) -> xr.Dataset
     return ds.assign(scalars | {_MARK: (subject, np.ones(layout.n_subjects, bool))})
 
 
-def _holding_warnings(
+def _capturing_warnings(
     function: Callable[[Job], Result], job: Job
-) -> tuple[Result, list[str]]:
-    with held_warnings() as messages:
+) -> tuple[Result, list[FdxrWarning]]:
+    with captured_warnings() as messages:
         return function(job), messages

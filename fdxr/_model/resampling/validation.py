@@ -11,19 +11,20 @@ import xarray as xr
 
 from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Integers
-from fdxr._messages import listing, require_choice, warn
+from fdxr._messages import as_attribute, listing, require_choice, warn, warn_again
 from fdxr._model.inputs.arguments import OUTSIDE, require_level
 from fdxr._model.inputs.folds import deal
 from fdxr._model.labels import Labels, Quantity
 from fdxr._model.resampling.refitting import (
     Fit,
     Study,
+    by_kind,
     default_of,
+    pooled,
     published,
-    summary,
-    tally,
 )
 from fdxr._schema import VALIDATION
+from fdxr.exceptions import ResamplingWarning
 from fdxr.ragged._observations import Observations
 
 
@@ -146,7 +147,7 @@ class _Validation:
             }
         )
         jobs = list(self._jobs())
-        parts, held = study.run(self._predict, jobs)
+        parts, by_job = study.run(self._predict, jobs)
         joined = xr.concat(
             parts, study.subject, coords="minimal", compat="override", join="override"
         )
@@ -154,13 +155,12 @@ class _Validation:
         result = joined.isel({study.subject: order})
         result = result.assign({name: known[name].variable for name in VALIDATION})
 
-        by_fold = zip((self.names[job.fold] for job in jobs), held, strict=True)
-        kinds = tally(by_fold, study.warnings)
-        messages = [summary(kind, len(self.names), "fold") for kind in kinds]
-        for message in messages:
-            warn(message)
-        if messages:
-            result.attrs["warnings"] = "\n".join(messages)
+        by_fold = zip((self.names[job.fold] for job in jobs), by_job, strict=True)
+        kinds = by_kind(by_fold, study.warnings)
+        warnings = [pooled(kind, len(self.names), "fold") for kind in kinds]
+        for warning in warnings:
+            warn_again(warning)
+        result.attrs |= as_attribute(warnings)
         if response.event is not None:
             result.attrs["event"] = response.event
         return result
@@ -187,7 +187,9 @@ class _Validation:
             warn(
                 f"The other folds lack a value of the covariate {name!r}, so the "
                 f"{len(job.subjects):,} subjects that have it are predicted without "
-                "that covariate. Merge its rare levels to avoid this."
+                "that covariate. Merge its rare levels to avoid this.",
+                ResamplingWarning,
+                about=name,
             )
         usable = [name for name in study.covariates if name not in job.unusable]
         try:

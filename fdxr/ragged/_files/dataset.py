@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from fdxr._blocks import in_memory
 from fdxr._messages import require_name
 from fdxr.ragged._files.one_file import Paths, expand, open_file, unreadable
 from fdxr.ragged._layout.assemble import as_ragged, assemble
 from fdxr.ragged._layout.axes import Hints
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING, COUNT, OBS
-from fdxr.ragged._layout.cuts import MAX_ROWS, MAX_SUBJECTS, Cuts, in_memory
 from fdxr.ragged._layout.kinds import Ragged
 from fdxr.ragged._layout.labels import (
     labels_of,
@@ -23,6 +23,7 @@ from fdxr.ragged._layout.labels import (
     require_distinct,
     with_labels,
 )
+from fdxr.ragged._layout.partition import MAX_ROWS, MAX_SUBJECTS, Partition
 from fdxr.ragged._layout.recognise import locate, recognise, with_attribute
 
 Chunks = int | str | Mapping[str, Any] | None
@@ -136,14 +137,14 @@ def _chunked(ds: xr.Dataset, sizes: Mapping[str, int], hints: Hints) -> xr.Datas
         layout = locate(ds.chunk(token=token), hints)
         subject, obs, is_ragged = layout.subject, layout.obs, isinstance(layout, Ragged)
         rows = sizes.get(str(obs) if is_ragged and obs in sizes else OBS)
-        cuts = Cuts.between(
+        partition = Partition.between(
             layout.counts,
             _evenly(int(layout.counts.sum()), rows),
             _evenly(layout.n_subjects, sizes.get(str(subject))),
         )
-        spare = ds.sizes[obs] - sum(cuts.rows)
-        rows_and_spare = (*cuts.rows, spare) if spare else cuts.rows
-        along = {subject: cuts.sizes, obs: rows_and_spare if is_ragged else -1}
+        spare = ds.sizes[obs] - sum(partition.rows)
+        rows_and_spare = (*partition.rows, spare) if spare else partition.rows
+        along = {subject: partition.sizes, obs: rows_and_spare if is_ragged else -1}
     objects = {d for v in ds.variables.values() if v.dtype == object for d in v.dims}
     default = {dim: -1 if dim in objects else "auto" for dim in ds.dims}
     chunks = {dim: along.get(dim, sizes.get(str(dim), default[dim])) for dim in ds.dims}

@@ -16,9 +16,9 @@ from fdxr.ragged._layout.bookkeeping import (
     refuse_reserved,
     whole_counts,
 )
-from fdxr.ragged._layout.cuts import Cuts, Pieces, chunks_of, rechunked
 from fdxr.ragged._layout.decode import is_known
 from fdxr.ragged._layout.kinds import Layout, Ragged
+from fdxr.ragged._layout.partition import Partition, PerBlock, chunks_of, rechunked
 from fdxr.ragged._layout.recognise import recognise
 
 # The part of an encoding that describes values, and not the old file's shape.
@@ -54,8 +54,8 @@ def to_ragged(ds: xr.Dataset, *, time: str | None = None) -> xr.Dataset:
 def as_ragged(layout: Layout) -> Ragged:
     """The layout that our constructors give, with its names and guards."""
     if not isinstance(layout, Ragged):
-        cuts = layout.cuts(list(layout.observed.values()))
-        return keep_rows(layout, cuts, _filled_slots(layout, cuts))
+        partition = layout.partition(list(layout.observed.values()))
+        return keep_rows(layout, partition, _filled_slots(layout, partition))
     variables = [
         layout.dataset.variables.get(n) for n in (FIRST_ROW, OWNER, layout.time)
     ]
@@ -64,9 +64,11 @@ def as_ragged(layout: Layout) -> Ragged:
     return rebuilt(layout, layout.dataset, layout.counts, keep_guards=True)
 
 
-def keep_rows(layout: Layout, cuts: Cuts, keep: Pieces) -> Ragged:
+def keep_rows(layout: Layout, partition: Partition, keep: PerBlock) -> Ragged:
     """All the subjects, with the rows or slots that each block's ``keep`` marks."""
-    kept = cuts.collect(cuts.map(_count_kept, layout.block_counts(cuts), keep))
+    kept = partition.collect(
+        partition.map(_count_kept, layout.block_counts(partition), keep)
+    )
     lengths = [int(counts.sum()) for counts in kept]
     is_ragged = isinstance(layout, Ragged)
     obs = layout.obs if is_ragged else OBS
@@ -77,8 +79,8 @@ def keep_rows(layout: Layout, cuts: Cuts, keep: Pieces) -> Ragged:
     for name, variable in layout.observed.items():
         row_dims = (layout.obs,) if is_ragged else (layout.subject, layout.obs)
         further = {dim: n for dim, n in variable.sizes.items() if dim not in row_dims}
-        pieces = cuts.map(_kept, layout.pieces(variable, cuts), keep)
-        data = cuts.join(pieces, variable.dtype, lengths, tuple(further.values()))
+        pieces = partition.map(_kept, layout.pieces(variable, partition), keep)
+        data = partition.join(pieces, variable.dtype, lengths, tuple(further.values()))
         variables[name] = ((obs, *further), data, variable.attrs, variable.encoding)
     ds = layout.dataset.drop_dims([layout.obs]).assign(variables)
     ds = ds.set_coords([name for name in variables if name in layout.dataset.coords])
@@ -128,14 +130,14 @@ def assemble(
     """
     chunks = chunks_of(list(ds.variables.values()), obs)
     by_subject = () if stored is None else chunks_of([stored], subject)
-    cuts = Cuts.following(counts, chunks, by_subject)
+    partition = Partition.following(counts, chunks, by_subject)
     data = counts
     if chunks:
-        ds = rechunked(ds, {subject: cuts.sizes, obs: cuts.rows})
+        ds = rechunked(ds, {subject: partition.sizes, obs: partition.rows})
         source = stored.data if stored is not None and stored.chunks else counts
-        pieces = cuts.stream(cuts.of_subjects(source)).map(whole_counts)
-        data = cuts.join(pieces, counts.dtype)
-    ds = ds.assign_coords(bookkeeping(data, cuts, subject, obs, time))
+        pieces = partition.stream(partition.of_subjects(source)).map(whole_counts)
+        data = partition.join(pieces, counts.dtype)
+    ds = ds.assign_coords(bookkeeping(data, partition, subject, obs, time))
     return ds.set_coords([time])
 
 
@@ -152,7 +154,7 @@ def _made_ours(ds: xr.Dataset, obs: Hashable) -> xr.Dataset:
     return ds
 
 
-def _filled_slots(layout: Layout, cuts: Cuts) -> Pieces:
+def _filled_slots(layout: Layout, partition: Partition) -> PerBlock:
     """Where some variable, other than time and its kin, has a value."""
     ds = layout.dataset
     arrays = {
@@ -162,7 +164,7 @@ def _filled_slots(layout: Layout, cuts: Cuts) -> Pieces:
     }
     values = [v for n, v in arrays.items() if n not in ds.coords and n != layout.time]
     variables = [ds.variables[layout.time], *(values or arrays.values())]
-    return cuts.map(_filled, *(layout.pieces(v, cuts) for v in variables))
+    return partition.map(_filled, *(layout.pieces(v, partition) for v in variables))
 
 
 def _filled(time: np.ndarray, *arrays: np.ndarray) -> np.ndarray:

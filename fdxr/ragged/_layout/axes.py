@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from fdxr._blocks import in_memory
 from fdxr._messages import listing, require_name
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING, OBS
-from fdxr.ragged._layout.cuts import in_memory
 
 _SUBJECT_NAMES = ("subject", "id", "sample", "station", "profile", "trajectory")
 _VERTICAL_NAMES = ("z", "depth", "altitude", "height", "air_pressure", "pressure")

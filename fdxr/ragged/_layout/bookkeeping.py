@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Array
+from fdxr._blocks import Array, in_memory
 from fdxr._messages import require_name
-from fdxr.ragged._layout.cuts import Cuts, Pieces, in_memory
 from fdxr.ragged._layout.decode import default_fill
+from fdxr.ragged._layout.partition import Partition, PerBlock
 
 OBS = "obs"
 COUNT = "rowsize"
@@ -52,12 +52,16 @@ def refuse_reserved(
 
 
 def bookkeeping(
-    counts: Array, cuts: Cuts, subject: Hashable, obs: Hashable, time: Hashable
+    counts: Array,
+    partition: Partition,
+    subject: Hashable,
+    obs: Hashable,
+    time: Hashable,
 ) -> dict[str, xr.Variable]:
     """The counts and their guards, lazy if the counts are."""
-    pieces = cuts.of_subjects(counts)
-    first_rows = cuts.map(_first_rows, pieces, cuts.row_ranges())
-    owners = cuts.map(_owners, pieces, cuts.subject_ranges())
+    pieces = partition.of_subjects(counts)
+    first_rows = partition.map(_first_rows, pieces, partition.row_ranges())
+    owners = partition.map(_owners, pieces, partition.subject_ranges())
     return {
         COUNT: xr.Variable(
             (subject,),
@@ -70,12 +74,14 @@ def bookkeeping(
         ),
         FIRST_ROW: xr.Variable(
             (subject,),
-            cuts.join(first_rows, np.int64),
+            partition.join(first_rows, np.int64),
             {"long_name": "position of the first observation"},
         ),
         OWNER: xr.Variable(
             (obs,),
-            cuts.join(owners, _position_type(sum(cuts.sizes)), cuts.rows),
+            partition.join(
+                owners, _position_type(sum(partition.sizes)), partition.rows
+            ),
             {"long_name": "position of the subject observed"},
         ),
     }
@@ -111,16 +117,16 @@ def whole_counts(counts: np.ndarray) -> np.ndarray:
     return counts.astype(np.int64) if counts.dtype.kind in "fu" else counts
 
 
-def guarded(counts: Pieces, cuts: Cuts, ds: xr.Dataset) -> Pieces:
+def guarded(counts: PerBlock, partition: Partition, ds: xr.Dataset) -> PerBlock:
     """Each block's counts, once they agree with the guards that the Dataset has."""
     checks: list[tuple[str, Any, Any, list[range]]] = [
-        (FIRST_ROW, _first_rows, cuts.of_subjects, cuts.row_ranges()),
-        (OWNER, _owners, cuts.of_rows, cuts.subject_ranges()),
+        (FIRST_ROW, _first_rows, partition.of_subjects, partition.row_ranges()),
+        (OWNER, _owners, partition.of_rows, partition.subject_ranges()),
     ]
     for name, expect, cut, ranges in checks:
         if name in ds.variables:
             check = functools.partial(_check, expect)
-            counts = cuts.map(check, counts, ranges, cut(ds.variables[name].data))
+            counts = partition.map(check, counts, ranges, cut(ds.variables[name].data))
     return counts
 
 

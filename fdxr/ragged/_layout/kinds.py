@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Array
+from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Floats
 from fdxr._messages import listing
 from fdxr.ragged._layout.bookkeeping import (
@@ -18,12 +18,12 @@ from fdxr.ragged._layout.bookkeeping import (
     require_variable,
     whole_counts,
 )
-from fdxr.ragged._layout.cuts import Cuts, Pieces, array_of, chunks_of, in_memory
+from fdxr.ragged._layout.partition import Partition, PerBlock, array_of, chunks_of
 from fdxr.ragged._time import TimeAxis
 
 
 @dataclass(frozen=True)
-class Rows:
+class RawBlock:
     """A block's observations, subject after subject, with missing values left in."""
 
     counts: np.ndarray
@@ -100,35 +100,35 @@ class Layout(abc.ABC):
 
     def rows(
         self, variables: Sequence[xr.Variable], axis: TimeAxis
-    ) -> tuple[Cuts, Pieces]:
-        """The `Rows` of each block, with times on ``axis``. Lazy data stay lazy."""
+    ) -> tuple[Partition, PerBlock]:
+        """The `RawBlock` of each block, with times on ``axis``. Lazy data stay lazy."""
         variables = [self.dataset.variables[self.time], *variables]
-        cuts = self.cuts(variables)
-        pieces = [self.pieces(variable, cuts) for variable in variables]
+        partition = self.partition(variables)
+        pieces = [self.pieces(variable, partition) for variable in variables]
         build = functools.partial(self._rows, axis, self.axis)
-        return cuts, cuts.map(build, self.block_counts(cuts), *pieces)
+        return partition, partition.map(build, self.block_counts(partition), *pieces)
 
     @abc.abstractmethod
     def is_observed(self, dims: Sequence[Hashable]) -> bool:
         """Whether a variable with these dimensions has one value per observation."""
 
     @abc.abstractmethod
-    def cuts(self, variables: Sequence[xr.Variable]) -> Cuts:
+    def partition(self, variables: Sequence[xr.Variable]) -> Partition:
         """Blocks that follow the chunks of these variables."""
 
     @abc.abstractmethod
-    def block_counts(self, cuts: Cuts) -> Pieces:
+    def block_counts(self, partition: Partition) -> PerBlock:
         """The number of rows of each subject, checked."""
 
     @abc.abstractmethod
-    def pieces(self, variable: xr.Variable, cuts: Cuts) -> Pieces:
+    def pieces(self, variable: xr.Variable, partition: Partition) -> PerBlock:
         """Each block's part of a variable that lies along the observations."""
 
     @staticmethod
     @abc.abstractmethod
     def _rows(
         axis: TimeAxis, source: TimeAxis, counts: np.ndarray, *pieces: np.ndarray
-    ) -> Rows: ...
+    ) -> RawBlock: ...
 
     @property
     def _row_marks(self) -> tuple[Hashable, ...]:
@@ -152,21 +152,23 @@ class Ragged(Layout):
     def is_observed(self, dims: Sequence[Hashable]) -> bool:
         return tuple(dims) == (self.obs,)
 
-    def cuts(self, variables: Sequence[xr.Variable]) -> Cuts:
+    def partition(self, variables: Sequence[xr.Variable]) -> Partition:
         subjects = chunks_of([self.dataset.variables[self.count]], self.subject)
-        return Cuts.following(self.counts, chunks_of(variables, self.obs), subjects)
+        return Partition.following(
+            self.counts, chunks_of(variables, self.obs), subjects
+        )
 
-    def block_counts(self, cuts: Cuts) -> Pieces:
+    def block_counts(self, partition: Partition) -> PerBlock:
         stored = self.dataset.variables[self.count]
         if stored.chunks is None:
-            return guarded(cuts.of_subjects(self.counts), cuts, self.dataset)
-        counts = cuts.map(whole_counts, cuts.of_subjects(stored.data))
-        return guarded(counts, cuts, self.dataset)
+            return guarded(partition.of_subjects(self.counts), partition, self.dataset)
+        counts = partition.map(whole_counts, partition.of_subjects(stored.data))
+        return guarded(counts, partition, self.dataset)
 
-    def pieces(self, variable: xr.Variable, cuts: Cuts) -> Pieces:
+    def pieces(self, variable: xr.Variable, partition: Partition) -> PerBlock:
         if variable.ndim > 1:
             variable = variable.transpose(self.obs, ...)
-        return cuts.of_rows(array_of(variable))
+        return partition.of_rows(array_of(variable))
 
     def adopt(self, values: xr.DataArray, what: str) -> xr.Variable:
         variable = super().adopt(values, what)
@@ -176,14 +178,14 @@ class Ragged(Layout):
 
     def verify(self) -> None:
         """Check the guards now, before something rewrites them."""
-        cuts = self.cuts(list(self.observed.values()))
-        cuts.collect(cuts.map(len, self.block_counts(cuts)))
+        partition = self.partition(list(self.observed.values()))
+        partition.collect(partition.map(len, self.block_counts(partition)))
 
     @staticmethod
     def _rows(
         axis: TimeAxis, source: TimeAxis, counts: np.ndarray, *pieces: np.ndarray
-    ) -> Rows:
-        return Rows(counts, axis.to_numbers(pieces[0], source), pieces[1:])
+    ) -> RawBlock:
+        return RawBlock(counts, axis.to_numbers(pieces[0], source), pieces[1:])
 
     @property
     def _row_marks(self) -> tuple[Hashable, ...]:
@@ -205,28 +207,28 @@ class Rectangular(Layout):
     def is_observed(self, dims: Sequence[Hashable]) -> bool:
         return set(dims) in ({self.subject, self.obs}, {self.obs})
 
-    def cuts(self, variables: Sequence[xr.Variable]) -> Cuts:
-        return Cuts.between(self.counts, (), chunks_of(variables, self.subject))
+    def partition(self, variables: Sequence[xr.Variable]) -> Partition:
+        return Partition.between(self.counts, (), chunks_of(variables, self.subject))
 
-    def block_counts(self, cuts: Cuts) -> Pieces:
+    def block_counts(self, partition: Partition) -> PerBlock:
         width = self.dataset.sizes[self.obs]
-        return [np.broadcast_to(width, size) for size in cuts.sizes]
+        return [np.broadcast_to(width, size) for size in partition.sizes]
 
-    def pieces(self, variable: xr.Variable, cuts: Cuts) -> Pieces:
+    def pieces(self, variable: xr.Variable, partition: Partition) -> PerBlock:
         """Arrays (subject, slot, ...). One that all subjects share has one row."""
         dims = (self.subject, self.obs)
         array: Array = array_of(variable.transpose(*dims, ..., missing_dims="ignore"))
         if self.subject in variable.dims:
-            return cuts.of_subjects(array)
-        return [in_memory(array)[np.newaxis]] * len(cuts.sizes)
+            return partition.of_subjects(array)
+        return [in_memory(array)[np.newaxis]] * len(partition.sizes)
 
     @staticmethod
     def _rows(
         axis: TimeAxis, source: TimeAxis, counts: np.ndarray, *pieces: np.ndarray
-    ) -> Rows:
+    ) -> RawBlock:
         time = axis.to_numbers(pieces[0], source)
         shape = (len(counts), time.shape[1])
         time, *columns = (
             np.broadcast_to(a, shape).ravel() for a in (time, *pieces[1:])
         )
-        return Rows(counts, time, tuple(columns))
+        return RawBlock(counts, time, tuple(columns))

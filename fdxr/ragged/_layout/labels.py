@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._blocks import Array
+from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Keys
 from fdxr._core.keys import scramble
 from fdxr._messages import listing
-from fdxr.ragged._layout.cuts import Cuts, Pieces, in_memory
 from fdxr.ragged._layout.decode import default_fill, is_known
+from fdxr.ragged._layout.partition import Partition, PerBlock
 
 ID_ROLES = ("timeseries_id", "profile_id", "trajectory_id")
 _SOURCE = "fdxr_labels"
@@ -96,19 +96,21 @@ def require_distinct(labels: pd.Index | None, what: str) -> None:
         )
 
 
-def keys_of(ds: xr.Dataset, subject: Hashable, cuts: Cuts, lazy: bool) -> Pieces:
+def keys_of(
+    ds: xr.Dataset, subject: Hashable, partition: Partition, lazy: bool
+) -> PerBlock:
     """Each block's hashes of its labels, or of its positions."""
     labels = labels_of(ds, subject)
-    pieces: Pieces
+    pieces: PerBlock
     if labels is None:
-        pieces = cuts.subject_ranges()
+        pieces = partition.subject_ranges()
     elif lazy and (stored := lazy_labels(ds, subject)) is not None:
-        pieces = cuts.of_subjects(stored)
+        pieces = partition.of_subjects(stored)
     else:
         values = labels.to_numpy()
-        pieces = [values[span.start : span.stop] for span in cuts.subject_ranges()]
+        pieces = [values[span.start : span.stop] for span in partition.subject_ranges()]
         pieces = list(map(_compact, pieces)) if lazy else pieces
-    return cuts.map(hash_labels, cuts.stream(pieces) if lazy else pieces)
+    return partition.map(hash_labels, partition.stream(pieces) if lazy else pieces)
 
 
 def _compact(labels: np.ndarray) -> np.ndarray | range:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdxr._blocks import in_memory
 from fdxr._messages import listing, warn
 from fdxr.ragged._layout.axes import Hints, find_dimensions, find_shared_time, find_time
 from fdxr.ragged._layout.bookkeeping import (
@@ -21,7 +22,6 @@ from fdxr.ragged._layout.bookkeeping import (
     require_total,
     require_variable,
 )
-from fdxr.ragged._layout.cuts import array_of, in_memory, take
 from fdxr.ragged._layout.decode import decoded, default_fill
 from fdxr.ragged._layout.kinds import Ragged, Rectangular
 from fdxr.ragged._layout.labels import (
@@ -30,6 +30,7 @@ from fdxr.ragged._layout.labels import (
     require_distinct,
     with_labels,
 )
+from fdxr.ragged._layout.partition import array_of, take
 
 _NESTED = ("timeseriesprofile", "trajectoryprofile")
 

@@ -12,8 +12,8 @@ from fdxr._messages import require_name, warn
 from fdxr.ragged._layout.assemble import as_ragged
 from fdxr.ragged._layout.axes import Hints, bounds_of
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING
-from fdxr.ragged._layout.cuts import array_of
-from fdxr.ragged._layout.kinds import Ragged, Rectangular, Rows
+from fdxr.ragged._layout.kinds import Ragged, RawBlock, Rectangular
+from fdxr.ragged._layout.partition import array_of
 from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.matching import along_subjects, per_subject_of
 from fdxr.ragged._time import TimeAxis, plain_times
@@ -53,25 +53,27 @@ def align_time(
     layout = as_ragged(given)
     ds, axis = layout.dataset, layout.axis
     old = ds.variables[layout.time]
-    cuts, rows = layout.rows([old], axis)
+    partition, rows = layout.rows([old], axis)
     if isinstance(origin, str) and origin in _ENDS:
         origin_dtype = old.dtype
-        origins = cuts.map(functools.partial(_end, _ENDS[origin]), rows)
+        origins = partition.map(functools.partial(_end, _ENDS[origin]), rows)
     else:
         values = _origins(given, origin)
         source = TimeAxis.of(values)
         axis.require_convertible(source)
         origin_dtype = _converted(axis, source, np.empty(0, values.dtype)).dtype
         convert = functools.partial(_converted, axis, source)
-        origins = cuts.map(convert, cuts.of_subjects(array_of(values.variable)))
+        origins = partition.map(
+            convert, partition.of_subjects(array_of(values.variable))
+        )
 
     dtype = _difference_type(old.dtype, origin_dtype)
-    since = cuts.map(functools.partial(_since, dtype), rows, origins)
+    since = partition.map(functools.partial(_since, dtype), rows, origins)
     attrs = {"long_name": f"{layout.time} since each subject's origin"}
     if axis.kind == "number" and axis.unit:
         attrs["units"] = axis.unit
     attrs |= {key: old.attrs[key] for key in ("axis", "bounds") if key in old.attrs}
-    new = xr.Variable(old.dims, cuts.join(since, dtype, cuts.rows), attrs)
+    new = xr.Variable(old.dims, partition.join(since, dtype, partition.rows), attrs)
     ds = ds.assign_coords({layout.time: new})
     for name, bounded in bounds_of(ds).items():
         if bounded == layout.time:
@@ -103,7 +105,7 @@ def _origins(layout: Ragged | Rectangular, origin: Any) -> xr.DataArray:
     return origin
 
 
-def _end(extreme: np.ufunc, rows: Rows) -> np.ndarray:
+def _end(extreme: np.ufunc, rows: RawBlock) -> np.ndarray:
     """Each subject's extreme time as it is held, and any time if it has none."""
     (times,), owner = rows.columns, rows.owner
     end = np.full(len(rows.counts), np.nan)
@@ -128,7 +130,7 @@ def _difference_type(time: Any, origin: Any) -> np.dtype:
     return (np.empty(0, time.base) - np.empty(0, origin.base)).dtype
 
 
-def _since(dtype: np.dtype, rows: Rows, origins: np.ndarray) -> np.ndarray:
+def _since(dtype: np.dtype, rows: RawBlock, origins: np.ndarray) -> np.ndarray:
     (times,), origins = rows.columns, np.repeat(origins, rows.counts)
     if times.dtype != object:
         return times - origins if dtype.kind == "m" else times.astype(dtype) - origins

@@ -8,7 +8,7 @@ from fdxr._blocks import compute, is_lazy
 from fdxr.ragged._layout.assemble import as_ragged
 from fdxr.ragged._layout.axes import Hints
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING
-from fdxr.ragged._layout.cuts import array_of
+from fdxr.ragged._layout.partition import array_of
 from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.grid import tabular
 

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdxr._blocks import in_memory
 from fdxr._core.arrays import Floats
 from fdxr._messages import listing, warn
 from fdxr.ragged._layout.axes import Hints, bounds_of
 from fdxr.ragged._layout.bookkeeping import FIRST_ROW
-from fdxr.ragged._layout.cuts import Cuts, Pieces, array_of, in_memory
 from fdxr.ragged._layout.decode import is_known
-from fdxr.ragged._layout.kinds import Layout, Ragged, Rows
+from fdxr.ragged._layout.kinds import Layout, Ragged, RawBlock
+from fdxr.ragged._layout.partition import Partition, PerBlock, array_of
 from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.reduce import combined, nullable
 from fdxr.ragged._time import TimeAxis
@@ -58,23 +59,23 @@ def to_grid(ds: xr.Dataset, *, time: str | None = None) -> xr.Dataset:
     result = result.assign_coords({name: ((name,), times, attrs)})
     for each, variable in variables.items():
         dtype = nullable(variable)
-        cuts, matrices = _scattered(layout, variable, layout.axis, grid, dtype)
-        data = cuts.join(matrices, dtype, further=grid.shape)
+        partition, matrices = _scattered(layout, variable, layout.axis, grid, dtype)
+        data = partition.join(matrices, dtype, further=grid.shape)
         result[each] = ((subject, name), data, variable.attrs)
     return result.set_coords([each for each in variables if each in ds.coords])
 
 
 def dense_blocks(
     layout: Layout, name: str, axis: TimeAxis
-) -> tuple[Floats, Cuts, Pieces]:
+) -> tuple[Floats, Partition, PerBlock]:
     """The grid on ``axis``, and each block's matrix of one variable."""
     variable = layout.dataset.variables[name]
     grid = _shared_grid(layout, axis)
     if grid is not None and variable.ndim == 2:
-        cuts = layout.cuts([variable])
+        partition = layout.partition([variable])
         if variable.chunks is None and variable.size <= _ONE_BLOCK:
-            cuts = Cuts((layout.n_subjects,), (variable.size,))
-        return grid, cuts, layout.pieces(variable, cuts)
+            partition = Partition((layout.n_subjects,), (variable.size,))
+        return grid, partition, layout.pieces(variable, partition)
     _, grid = _distinct_times(layout, axis, 1)
     return grid, *_scattered(layout, variable, axis, grid, np.dtype(float))
 
@@ -108,8 +109,8 @@ def _distinct_times(
     n_rows = time.size * (layout.n_subjects if layout.shares_times else 1)
     cells = max(MAX_CELLS // max(n_variables, 1), 4 * n_rows)
     distinct = functools.partial(_distinct, cells // max(layout.n_subjects, 1))
-    cuts = layout.cuts([time])
-    parts = cuts.collect(cuts.map(distinct, layout.pieces(time, cuts)))
+    partition = layout.partition([time])
+    parts = partition.collect(partition.map(distinct, layout.pieces(time, partition)))
     times = distinct(np.concatenate(parts))
     grid, first = np.unique(axis.to_numbers(times, layout.axis), return_index=True)
     if np.isinf(grid).any():
@@ -131,12 +132,12 @@ def _distinct(limit: int, times: np.ndarray) -> np.ndarray:
 
 def _scattered(
     layout: Layout, variable: xr.Variable, axis: TimeAxis, grid: Floats, dtype: np.dtype
-) -> tuple[Cuts, Pieces]:
-    cuts, rows = layout.rows([variable], axis)
-    return cuts, cuts.map(functools.partial(_matrix, grid, dtype), rows)
+) -> tuple[Partition, PerBlock]:
+    partition, rows = layout.rows([variable], axis)
+    return partition, partition.map(functools.partial(_matrix, grid, dtype), rows)
 
 
-def _matrix(grid: Floats, dtype: np.dtype, rows: Rows) -> np.ndarray:
+def _matrix(grid: Floats, dtype: np.dtype, rows: RawBlock) -> np.ndarray:
     (values,), shape = rows.columns, (len(rows.counts), len(grid))
     known = is_known(values) & ~np.isnan(rows.time)
     cell = rows.owner[known] * len(grid) + np.searchsorted(grid, rows.time[known])

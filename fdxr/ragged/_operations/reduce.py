@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from fdxr.ragged._layout.axes import Hints
-from fdxr.ragged._layout.cuts import plain_dtype
 from fdxr.ragged._layout.decode import is_known
-from fdxr.ragged._layout.kinds import Layout, Ragged, Rows
+from fdxr.ragged._layout.kinds import Layout, Ragged, RawBlock
+from fdxr.ragged._layout.partition import plain_dtype
 from fdxr.ragged._layout.recognise import recognise
 
 
@@ -83,16 +83,18 @@ def _reduced(
     layout: Layout,
     variable: xr.Variable,
     name: Hashable,
-    reduce: Callable[[np.dtype, Rows], np.ndarray],
+    reduce: Callable[[np.dtype, RawBlock], np.ndarray],
     dtype: np.dtype,
 ) -> xr.DataArray:
-    cuts, rows = layout.rows([variable], layout.axis)
-    values = cuts.join(cuts.map(functools.partial(reduce, dtype), rows), dtype)
+    partition, rows = layout.rows([variable], layout.axis)
+    values = partition.join(
+        partition.map(functools.partial(reduce, dtype), rows), dtype
+    )
     attrs = {key: value for key, value in variable.attrs.items() if key != "axis"}
     return xr.DataArray(values, layout.subject_coords, [layout.subject], name, attrs)
 
 
-def _only(name: Hashable, dtype: np.dtype, rows: Rows) -> np.ndarray:
+def _only(name: Hashable, dtype: np.dtype, rows: RawBlock) -> np.ndarray:
     result, varying = only_values(rows.owner, len(rows.counts), rows.columns[0], dtype)
     if len(varying):
         raise ValueError(
@@ -103,7 +105,7 @@ def _only(name: Hashable, dtype: np.dtype, rows: Rows) -> np.ndarray:
     return result
 
 
-def _end(extreme: np.ufunc, dtype: np.dtype, rows: Rows) -> np.ndarray:
+def _end(extreme: np.ufunc, dtype: np.dtype, rows: RawBlock) -> np.ndarray:
     n_subjects, (values,) = len(rows.counts), rows.columns
     known = is_known(values) & ~np.isnan(rows.time)
     owner = rows.owner[known]

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._blocks import is_lazy
+from fdxr._blocks import in_memory, is_lazy
 from fdxr._core.curves import rows_of
 from fdxr._messages import listing
 from fdxr.ragged._layout.assemble import keep_rows, rebuilt
 from fdxr.ragged._layout.axes import Hints, bounds_of
-from fdxr.ragged._layout.cuts import in_memory, take
 from fdxr.ragged._layout.kinds import Layout, Ragged
 from fdxr.ragged._layout.labels import labels_of
+from fdxr.ragged._layout.partition import take
 from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.matching import along_subjects
 
@@ -113,8 +113,8 @@ def where(ds: xr.Dataset, mask: Any, *, time: str | None = None) -> xr.Dataset:
     layout = recognise(ds, Hints(time))
     keep = _mask(layout, mask(ds) if callable(mask) else mask)
     if isinstance(layout, Ragged):
-        cuts = layout.cuts([keep, *layout.observed.values()])
-        return keep_rows(layout, cuts, layout.pieces(keep, cuts)).dataset
+        partition = layout.partition([keep, *layout.observed.values()])
+        return keep_rows(layout, partition, layout.pieces(keep, partition)).dataset
     ds = layout.dataset
     untouched = {layout.time, *ds.coords, *bounds_of(ds)}
     return ds.assign(

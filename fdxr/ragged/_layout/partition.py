@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from fdxr._blocks import Array, Stream, is_lazy, peek
+from fdxr._blocks import Array, BlockSequence, is_lazy
 from fdxr.ragged._time import plain_times
 
 # A block of this size stays in a processor's cache and is worth a task.
@@ -15,11 +15,11 @@ MAX_ROWS = 300_000
 MAX_SUBJECTS = 65_536
 
 # One item for each block: at hand, or still to be computed.
-Pieces = list[Any] | Stream[Any]
+PerBlock = list[Any] | BlockSequence[Any]
 
 
 @dataclass(frozen=True)
-class Cuts:
+class Partition:
     """How many subjects and how many rows each block has."""
 
     sizes: tuple[int, ...]
@@ -62,15 +62,15 @@ class Cuts:
     ) -> Self:
         """Blocks by the chunks of the subjects, unless those of the rows disagree."""
         if subjects:
-            cuts = cls.between(counts, (), subjects)
-            if len(rows) <= 1 or cuts.rows == tuple(rows):
-                return cuts
+            partition = cls.between(counts, (), subjects)
+            if len(rows) <= 1 or partition.rows == tuple(rows):
+                return partition
         return cls.between(counts, rows)
 
-    def of_subjects(self, array: Array) -> Pieces:
+    def of_subjects(self, array: Array) -> PerBlock:
         return self._cut(array, self.sizes)
 
-    def of_rows(self, array: Array) -> Pieces:
+    def of_rows(self, array: Array) -> PerBlock:
         return self._cut(array, self.rows)
 
     def subject_ranges(self) -> list[range]:
@@ -79,7 +79,7 @@ class Cuts:
     def row_ranges(self) -> list[range]:
         return _ranges(self.rows)
 
-    def map(self, function: Callable[..., Any], *pieces: Pieces) -> Pieces:
+    def map(self, function: Callable[..., Any], *pieces: PerBlock) -> PerBlock:
         """``function`` of each block's pieces: now, unless some are lazy."""
         at_hand = [each for each in pieces if isinstance(each, list)]
         if len(at_hand) == len(pieces):
@@ -87,16 +87,18 @@ class Cuts:
         first, *others = map(self.stream, pieces)
         return first.map(function, *others)
 
-    def stream(self, pieces: Pieces) -> Stream[Any]:
-        return Stream.of(pieces, self.sizes) if isinstance(pieces, list) else pieces
+    def stream(self, pieces: PerBlock) -> BlockSequence[Any]:
+        return (
+            BlockSequence.of(pieces, self.sizes) if isinstance(pieces, list) else pieces
+        )
 
-    def collect(self, pieces: Pieces) -> list[Any]:
+    def collect(self, pieces: PerBlock) -> list[Any]:
         """Small results of each block, now."""
         return pieces if isinstance(pieces, list) else pieces.items()
 
     def join(
         self,
-        pieces: Pieces,
+        pieces: PerBlock,
         dtype: Any,
         lengths: Sequence[int] | None = None,
         further: tuple[int, ...] = (),
@@ -107,11 +109,11 @@ class Cuts:
         like = np.empty((0, *further), plain_dtype(dtype))
         return pieces.join(like, self.sizes if lengths is None else lengths)
 
-    def _cut(self, array: Array, lengths: tuple[int, ...]) -> Pieces:
+    def _cut(self, array: Array, lengths: tuple[int, ...]) -> PerBlock:
         if is_lazy(array) and array.size == 0:  # dask will not rechunk it.
             array = np.empty(array.shape, array.dtype)
         if is_lazy(array):
-            return Stream.cut(array, self.sizes, lengths)
+            return BlockSequence.cut(array, self.sizes, lengths)
         return [array[span.start : span.stop] for span in _ranges(lengths)]
 
 
@@ -153,10 +155,6 @@ def plain_dtype(dtype: Any) -> np.dtype:
     if isinstance(dtype, np.dtype | type):
         return np.dtype(dtype)
     return dtype.base if dtype.kind == "M" else np.dtype(object)
-
-
-def in_memory(array: Array) -> np.ndarray:
-    return peek(array)[0] if is_lazy(array) else np.asarray(array)
 
 
 def _evened(edges: list[int], start: np.ndarray) -> list[int]:

@@ -1,0 +1,50 @@
+"""The warnings that fdxr gives, by class, so that they can be filtered.
+
+>>> import fdxr.exceptions, warnings
+>>> with warnings.catch_warnings():
+...     warnings.simplefilter("ignore", fdxr.exceptions.DomainWarning)
+"""
+
+__all__ = [
+    "ComponentsWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DomainWarning",
+    "FdxrWarning",
+    "IdentifiabilityWarning",
+    "ResamplingWarning",
+]
+
+
+class FdxrWarning(UserWarning):
+    """Any warning of fdxr's.
+
+    ``about`` tells apart the warnings of one class, as when each concerns another
+    variable. Folds and resamples report each class and ``about`` once.
+    """
+
+    about: str = ""
+
+
+class DataWarning(FdxrWarning):
+    """Some of the input was left out, changed, or read on an assumption."""
+
+
+class DomainWarning(FdxrWarning):
+    """Times lie outside the domain, or cover too little of it."""
+
+
+class ConvergenceWarning(FdxrWarning):
+    """An iterative fit stopped before it had converged."""
+
+
+class ComponentsWarning(FdxrWarning):
+    """The data support fewer components than were asked for, or want more."""
+
+
+class IdentifiabilityWarning(FdxrWarning):
+    """The data cannot determine something that the model reports."""
+
+
+class ResamplingWarning(FdxrWarning):
+    """Some folds or resamples could not be fitted as the whole sample was."""
