@@ -23,15 +23,15 @@ from dask.diagnostics import ProgressBar
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from fdxr._core.arrays import Outputs
 from fdxr._core.curves import AnySummary
 
 Item = TypeVar("Item")
 Other = TypeVar("Other")
 Array = Any  # numpy or dask
 Chunks = tuple[tuple[int, ...], ...]
-# For each named result, the shape of one element and its dtype.
-Outputs = Mapping[str, tuple[tuple[int, ...], Any]]
 
+_RESPONSES_AT_ONCE = 1000
 _show_progress: ContextVar[bool] = ContextVar("show_progress", default=False)
 
 
@@ -252,6 +252,28 @@ class BlockSequence(Generic[Item]):
             and all(len(along) == 1 for along in chunks)
             and not _show_progress.get()
         )
+
+
+def map_responses(
+    function: Callable[[np.ndarray], Mapping[str, np.ndarray]],
+    array: Array,
+    n_response_dims: int,
+    outputs: Outputs,
+) -> dict[str, Array]:
+    """``function`` of each chunk of responses, where no subjects take part.
+
+    It sees the array's first dimensions flattened to one. A lazy array stays so.
+    """
+    chunks = _response_chunks([array], slice(n_response_dims), _RESPONSES_AT_ONCE)
+    each = functools.partial(_flattened, function, n_response_dims)
+    arrays = _unpack(
+        _map_tiles(each, _one_object_per_chunk(array, chunks)), chunks, outputs
+    )
+    return arrays if is_lazy(array) and chunks else compute(arrays, local=True)[0]
+
+
+def _flattened(function: Callable[..., Any], n_dims: int, array: np.ndarray) -> Any:
+    return function(array.reshape(-1, *array.shape[n_dims:]))
 
 
 def compute(*lazy: Any, local: bool = False) -> tuple[Any, ...]:

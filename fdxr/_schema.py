@@ -5,7 +5,7 @@ for the further dimensions of the response. ``predictor`` is left out where ther
 only one. A name that starts with an underscore is not public.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 FORMAT = 1
 
@@ -75,9 +75,9 @@ REGRESSION = {
     "cv_error": _declare("... n_terms", "cross-validated error", "y2"),
     "signal_identified": _declare("...", "whether the data support a signal interval"),
     "covariate_coefficient": _declare("... covariate", "coefficient of the covariate"),
-    "covariate_standard_error": _declare("... covariate", "its standard error"),
-    "_noise_variance": _declare("...", "error variance that no curve would remove"),
-    "_residual_quantile": _declare("... _level", "quantile of standardised residuals"),
+    "covariate_standard_error": _declare(
+        "... covariate", "standard error of the covariate's coefficient"
+    ),
     "_slope_error": _declare(
         "... _score", "mean squared error of the slope on a score"
     ),
@@ -87,6 +87,12 @@ REGRESSION = {
     "_free_error": _declare(
         "... _free _free_2", "covariance of the intercept and covariate coefficients"
     ),
+}
+
+# What the response intervals of a numeric response need.
+CALIBRATION = {
+    "_noise_variance": _declare("...", "error variance that no curve would remove"),
+    "_residual_quantile": _declare("... _level", "quantile of standardised residuals"),
 }
 
 COMPONENTS = {
@@ -132,18 +138,6 @@ SLICING = {
     "_link_coefficient": _declare("... _spline", "coefficient of the link's spline"),
     "score": _declare("subject ... component", "index", "x t0.5"),
 }
-
-
-def variables_of(method: str | None, n_predictors: int) -> dict[str, Variable]:
-    """The variables of a method's models, and of their results."""
-    if method == "fcs":
-        return VARIABLES | SLICING
-    if method != "pace":
-        return VARIABLES
-    # Several predictors are each divided by their scale, which removes their units.
-    variance, score = ("x2 t", "x t0.5") if n_predictors == 1 else ("t", "t0.5")
-    units = {"eigenvalue": variance, "score_covariance": variance, "score": score}
-    return VARIABLES | {n: replace(VARIABLES[n], units=u) for n, u in units.items()}
 
 
 def reconstruction(derivative: int) -> dict[str, Variable]:

@@ -84,7 +84,7 @@ class _MethodAccessor(_Accessor):
     cross_validate = _Forward()
     bootstrap = _Forward()
     plot = _ForwardWithMethod("plot._models")
-    summary = _ForwardWithMethod("_model.applying.summary")
+    summary = _ForwardWithMethod("_model.summary")
 
 
 @xr.register_dataset_accessor("pleass")

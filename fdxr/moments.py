@@ -6,11 +6,13 @@ from typing import Any
 import xarray as xr
 
 from fdxr._blocks import progress_bars
-from fdxr._model.fitting.curves import SmoothedCurves, read_curves
-from fdxr._model.fitting.fitted import Fitted
-from fdxr._model.fitting.linear import fit_cross_covariance
-from fdxr._model.inputs.response import Response
-from fdxr._model.inputs.smoothing import Smoothing
+from fdxr._messages import captured_warnings
+from fdxr._model.arguments import Smoothing
+from fdxr._model.covariates import Covariates
+from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
+from fdxr._model.labels import ModelVariables
+from fdxr._model.regression import estimate_v_c
+from fdxr._model.response import Response
 from fdxr._model.storage import require_data
 
 __all__ = ["moments"]
@@ -86,9 +88,9 @@ def moments(
     smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel)
     observations = read_curves(ds, x, y, time)
     response = None if y is None else Response.read(observations, y)
-    with progress_bars(progress):
-        curves = SmoothedCurves.of(observations, smoothing)
-        fitted = (
-            Fitted() if response is None else fit_cross_covariance(curves, response)
-        )
-    return curves.dataset(x, fitted, response)
+    with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
+        data = TrainingData.of(observations, smoothing, Covariates())
+        estimated, v_c = estimate_moments(data, smoothing), ModelVariables()
+        if response is not None:
+            v_c = estimate_v_c(data, estimated, response)
+    return assemble(None, x, data.labels, response, estimated, v_c, warnings)

@@ -9,16 +9,16 @@ import xarray as xr
 
 from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Floats
-from fdxr._core.regression.krylov import krylov_basis
-from fdxr._model.applying.sparse import NewCurves, predict_linear
-from fdxr._model.fitting.curves import SmoothedCurves, read_curves
-from fdxr._model.fitting.linear import fit_linear
-from fdxr._model.inputs.arguments import component_counts
-from fdxr._model.inputs.covariates import Covariates
-from fdxr._model.inputs.response import Task
-from fdxr._model.inputs.smoothing import Smoothing
+from fdxr._core.linalg import krylov_basis
+from fdxr._messages import captured_warnings
+from fdxr._model.arguments import Smoothing, component_counts
+from fdxr._model.covariates import Covariates
+from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
+from fdxr._model.predict import NewCurves, predict_linear
+from fdxr._model.regression import regress
 from fdxr._model.resampling.bootstrap import bootstrap_of
 from fdxr._model.resampling.validation import cross_validation_of
+from fdxr._model.response import Response, assign_folds
 from fdxr._model.storage import require_data
 
 __all__ = ["bootstrap", "cross_validate", "fit", "predict", "transform"]
@@ -110,12 +110,14 @@ def fit(
     n_components, cap = component_counts(n_components, max_components)
     smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
     observations = read_curves(ds, x, y, time)
-    task = Task.read(observations, y, cv, seed, family)
+    response = Response.read(observations, y, family)
+    folds = assign_folds(observations, cv, seed)
     scalars = Covariates.learn(observations, covariates)
-    with progress_bars(progress):
-        curves = SmoothedCurves.of(observations, smoothing, scalars)
-        fitted = fit_linear(curves, task, _basis, n_components, cap)
-    return curves.model("pleass", x, fitted, task.response)
+    with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
+        data = TrainingData.of(observations, smoothing, scalars)
+        estimated = estimate_moments(data, smoothing)
+        slope = regress(data, estimated, response, folds, _basis, n_components, cap)
+    return assemble("pleass", x, data.labels, response, estimated, slope, warnings)
 
 
 def predict(

@@ -20,7 +20,7 @@ import pandas as pd
 import xarray as xr
 
 from fdxr._messages import listing, missing_extra, require_choice
-from fdxr._model.inputs.arguments import variable_names
+from fdxr._model.arguments import variable_names
 from fdxr.ragged._rows import SubjectRows, table_of
 
 try:

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sklearn.cross_decomposition import PLSRegression
 
 import fdxr
-from fdxr._model.fitting import dense
+from fdxr.apls import _fit as dense
 from tests import dense_reference as reference
 from tests.dense_reference import sample, weights
 from tests.support import assert_same, nothing_computed, shared_file

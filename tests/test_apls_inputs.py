@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import fdxr
-from fdxr._model.fitting import dense
+from fdxr.apls import _fit as dense
 from tests.dense_reference import sample, weights
 from tests.support import nothing_computed
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
 import fdxr
-from fdxr._core.slicing import regression
+from fdxr._core.fcs import regression
 from tests.support import assert_same, nothing_computed
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cross-validated error is still")
@@ -272,7 +272,7 @@ def test_many_responses_are_lazy_and_equal_the_separate_fits(data, moments, link
 
 
 def test_beyond_the_sample_every_subject_shapes_the_directions():
-    n = 3 * regression.SAMPLE_SIZE
+    n = 3 * regression.SUBSAMPLE_SIZE
     data = waves(n, lambda a, b, c, d: np.tanh(a + b), noise=1)
     keywords = {"n_components": 1, "n_eigenfunctions": 3, "cv": 2, "shrink": False}
     streamed = fit_waves(data.chunk(subject=7000), **keywords)

@@ -4,14 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from fdxr._core.curves import Block
-from fdxr._core.regression.cases import Cases, Responses
-from fdxr._core.regression.sums import FoldSums
-from fdxr._core.slicing import link
-from fdxr._core.slicing.design import N_SPLINES, n_coefficients, training_sums
-from fdxr._core.slicing.directions import Kernel, Slices, slice_edges
-from fdxr._core.slicing.evidence import strength_weights
-from fdxr._core.slicing.link import Links, fit_links
+from fdxr._core.fcs import link
+from fdxr._core.fcs.design import N_SPLINES, n_coefficients, training_sums
+from fdxr._core.fcs.directions import Kernel, Slices, slice_edges
+from fdxr._core.fcs.link import Links, fit_links
+from fdxr._core.regression.ridge import prior_weights
+from fdxr._core.regression.sums import FoldSums, MaskedResponse, ScoreDesign
 from fdxr._core.splines import bspline_basis
 
 N_FOLDS = 3
@@ -24,24 +22,26 @@ def sample(n, decimals):
     y = np.c_[scores[:, 0] + np.abs(scores[:, 1]), np.tanh(scores[:, 2])]
     y = (y + 0.3 * rng.normal(size=y.shape)).round(decimals)
     y[rng.random(y.shape) < 0.2] = np.nan
-    block = Block((), np.arange(n, dtype=np.uint64), np.empty((n, 0)))
-    return Cases.of(block, scores, rng.integers(N_FOLDS, size=n)), y
+    key = np.arange(n, dtype=np.uint64)
+    return ScoreDesign.of(scores, key, rng.integers(N_FOLDS, size=n)), y
 
 
-def kernel_of(slices, cases, y):
-    return Kernel.of(slices, FoldSums.of(cases, Responses.of(y), N_FOLDS).centred(1))
+def kernel_of(slices, design, y):
+    return Kernel.of(
+        slices, FoldSums.of(design, MaskedResponse.of(y), N_FOLDS).partialled(1)
+    )
 
 
 @pytest.mark.parametrize("decimals", [0, 12], ids=["ties", "distinct"])
 def test_directions_solve_the_papers_eigenproblem_in_every_fold(decimals):
-    cases, y = sample(90, decimals)
+    design, y = sample(90, decimals)
     weight = 1 + np.nan_to_num(y) ** 2
-    kernel = kernel_of(Slices.of_subjects(cases, y, weight), cases, y)
+    kernel = kernel_of(Slices.of_subjects(design, y, weight), design, y)
     eigenvalues, slopes = kernel.directions(truncation=3, size=2)
 
     for r, fit in np.ndindex(2, N_FOLDS + 1):
-        kept = ~np.isnan(y[:, r]) & (cases.fold != fit)
-        z, own, n = cases.features[kept, 1:4], y[kept, r], kept.sum()
+        kept = ~np.isnan(y[:, r]) & (design.fold != fit)
+        z, own, n = design.features[kept, 1:4], y[kept, r], kept.sum()
         z = z - z.mean(axis=0)
         m = (own[None, :] <= own[:, None]) @ z / n
         operator = np.linalg.solve(z.T @ z, (m.T * weight[kept, r]) @ m)
@@ -64,20 +64,20 @@ def test_strengths_are_weighted_by_their_marginal_likelihoods():
         np.linalg.det(covariances)
     )
     spectrum, axes = np.linalg.eigh(x.T @ x)
-    weights = strength_weights(spectrum, y @ x @ axes, y @ y, 20, strengths)
+    weights = prior_weights(spectrum, y @ x @ axes, y @ y, 20, strengths)
     assert_allclose(weights, expected / expected.sum())
 
 
 @pytest.mark.parametrize(("decimals", "tolerance"), [(0, 1e-6), (12, 1e-3)])
 def test_sums_by_slice_give_the_kernel_of_exact_ranks(decimals, tolerance):
-    cases, y = sample(6000, decimals)
+    design, y = sample(6000, decimals)
     weight, edges = np.isfinite(y) * 1.0, slice_edges(y[:5000])
     first, second = (
-        Slices.between(edges, cases.take(rows), y[rows], weight[rows], N_FOLDS)
+        Slices.between(edges, design.take(rows), y[rows], weight[rows], N_FOLDS)
         for rows in np.split(np.arange(6000), [1000])
     )
-    exact = kernel_of(Slices.of_subjects(cases, y, weight), cases, y).matrix
-    sliced = kernel_of(first + second, cases, y).matrix
+    exact = kernel_of(Slices.of_subjects(design, y, weight), design, y).matrix
+    sliced = kernel_of(first + second, design, y).matrix
     assert_allclose(sliced, exact, atol=tolerance * exact.max())
 
 
@@ -96,16 +96,16 @@ def design_matrix(indices, ranges, is_surface):
 
 @pytest.mark.parametrize("is_surface", [False, True])
 def test_sums_and_values_of_splines_match_their_design_matrix(is_surface):
-    cases, y = sample(60, 12)
+    design, y = sample(60, 12)
     rng, width = np.random.default_rng(1), n_coefficients(2, is_surface)
-    scores, slopes = cases.features[:, 1:], rng.normal(size=(2, N_FOLDS + 1, 2, 4))
-    ranges, gram = training_sums(scores, cases.fold, y.T, slopes, 2, width)
+    scores, slopes = design.features[:, 1:], rng.normal(size=(2, N_FOLDS + 1, 2, 4))
+    ranges, gram = training_sums(scores, design.fold, y.T, slopes, 2, width)
     coefficients = rng.normal(size=(2, N_FOLDS + 1, width))
     links = Links(ranges, coefficients, np.array([2, 2]))
     far_and_near = 10 * rng.normal(size=(2, 30, 2))
 
     for r, fit in np.ndindex(2, N_FOLDS + 1):
-        kept = ~np.isnan(y[:, r]) & (cases.fold != fit)
+        kept = ~np.isnan(y[:, r]) & (design.fold != fit)
         indices = scores[kept] @ slopes[r, fit].T
         assert_allclose(ranges[r, fit].T, [indices.min(axis=0), indices.max(axis=0)])
         rows = np.c_[design_matrix(indices, ranges[r, fit], is_surface), y[kept, r]]

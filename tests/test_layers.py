@@ -11,19 +11,52 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 SOURCES = sorted(path.relative_to(ROOT) for path in (ROOT / "fdxr").rglob("*.py"))
 
-# From the bottom up. A part may import its own layer and those before it.
-LAYERS = [
-    {"_core", "exceptions"},
-    {"_schema", "_blocks", "_messages"},
-    {"ragged"},
-    {"datasets", "simulate"},
-    {"_model"},
-    {"moments", "pleass", "pace", "apls", "fcs"},
-    {"plot", "sklearn"},
-    {"accessors"},
-    {"__init__"},
-]
-HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+# Each folder's parts, from the bottom up. A part imports only from earlier lines.
+LAYERS = {
+    "fdxr": """
+        _core exceptions
+        _schema _blocks _messages
+        ragged _families
+        datasets simulate _model
+        moments pleass pace apls fcs
+        plot sklearn
+        accessors
+        __init__
+    """,
+    "fdxr._core": """
+        __init__ arrays jit
+        curves grid splines linalg
+        data_summary process
+        moments
+        regression
+        pace apls fcs
+    """,
+    "fdxr._core.process": """
+        __init__ noise posterior
+        expansion
+    """,
+    "fdxr._core.moments": """
+        __init__ standard
+        likelihood binned
+        estimate
+    """,
+    "fdxr._core.regression": """
+        __init__ sums prediction
+        ridge cross_validation
+        smoothed_v_c
+        path
+    """,
+    "fdxr._model": """
+        __init__ arguments labels
+        covariates response
+        storage
+        given summary
+        estimation
+        regression
+        predict
+        resampling
+    """,
+}
 
 # The only parts that may import each of these packages.
 CONFINED = {
@@ -47,19 +80,43 @@ def imported_names(path, source):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
+def height(folder, part):
+    """A name that is no part of the folder comes from its ``__init__``."""
+    lines = [line.split() for line in LAYERS[folder].strip().splitlines()]
+    heights = {name: k for k, line in enumerate(lines) for name in line}
+    return heights.get(part, heights["__init__"])
+
+
+def points_down(importer, imported):
+    """Compare two dotted names in the folder where they part."""
+    differ = (a != b for a, b in zip(importer, [*imported, None], strict=False))
+    depth = next((k for k, apart in enumerate(differ) if apart), len(importer))
+    folder = ".".join(importer[:depth])
+    if folder not in LAYERS or depth == len(importer):
+        return True
+    part = [*imported, "__init__"][depth]
+    return height(folder, part) < height(folder, importer[depth])
+
+
 def forbidden_imports(path, source):
-    part = Path(path.parts[1]).stem
-    assert part in HEIGHT, f"Give fdxr/{part} a place in LAYERS."
+    importer = list(path.with_suffix("").parts)
 
     def allowed(name):
-        package, inner, *_ = [*name.split("."), "__init__"]
+        package, part = name.split(".")[0], importer[1]
         if package == "fdxr":
-            return HEIGHT.get(inner, HEIGHT["__init__"]) <= HEIGHT[part]
+            return points_down(importer, name.split("."))
         if part == "_core":
             return package in CORE_PACKAGES
         return part in CONFINED.get(package, {part})
 
     return [name for name in imported_names(path, source) if not allowed(name)]
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_every_part_has_a_layer(folder):
+    paths = (ROOT / folder.replace(".", "/")).iterdir()
+    parts = {p.stem for p in paths if p.suffix == ".py" or (p / "__init__.py").exists()}
+    assert parts == set(LAYERS[folder].split())
 
 
 def test_imports_point_down():
@@ -79,8 +136,12 @@ def test_imports_point_down():
         ("fdxr/ragged/_time.py", "def f():\n    from fdxr import moments"),
         ("fdxr/ragged/_time.py", "from ..pleass import fit"),
         ("fdxr/ragged/_time.py", "import fdxr"),
+        ("fdxr/_core/grid.py", "from fdxr._core.fcs.regression import Slices"),
+        ("fdxr/_core/apls/streamed.py", "from fdxr._core.fcs import link"),
+        ("fdxr/_core/regression/sums.py", "from .path import SlopePath"),
+        ("fdxr/_model/storage.py", "from fdxr._model.given import GivenMoments"),
         ("fdxr/moments.py", "import dask.array as da"),
-        ("fdxr/pace.py", "from matplotlib import pyplot"),
+        ("fdxr/pleass.py", "from matplotlib import pyplot"),
     ],
 )
 def test_a_forbidden_import_is_found(path, source):

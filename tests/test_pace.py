@@ -210,7 +210,7 @@ def test_lazy_input_gives_the_same_in_bounded_tiles(data, model, monkeypatch, tm
         ]
 
     expected = results(model, data)
-    monkeypatch.setattr("fdxr._model.applying.reconstruction._TILE", 40 * 101)
+    monkeypatch.setattr("fdxr.pace._reconstruct._TILE", 40 * 101)
     assert_same(results(model, data)[0], expected[0])
     chunked = data.chunk(obs=400)
     chunked.pace.fit("x", n_components=2, domain=(0, 10)).to_netcdf(tmp_path / "m.nc")

@@ -12,7 +12,7 @@ import xarray as xr
 
 import fdxr
 from fdxr._model.resampling.bootstrap import _percentiles
-from fdxr._model.resampling.refitting import Study
+from fdxr._model.resampling.refitting import Refitter
 from tests.support import assert_same, nothing_computed
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -61,13 +61,13 @@ def caught(call):
 @pytest.fixture
 def fits(monkeypatch):
     """The data, keywords and model of every fit."""
-    calls, fit = [], Study.fit
+    calls, fit = [], Refitter.fit
 
     def recording(self, data, y, covariates, **changes):
         calls.append((data, changes, fit(self, data, y, covariates, **changes)))
         return calls[-1][-1]
 
-    monkeypatch.setattr(Study, "fit", recording)
+    monkeypatch.setattr(Refitter, "fit", recording)
     return calls
 
 

@@ -39,3 +39,9 @@ def interpolate(grid: Floats, functions: Floats, times: Floats) -> Floats:
     low = np.minimum(position.astype(int), len(grid) - 2)
     share = position - low
     return functions[..., low] * (1 - share) + functions[..., low + 1] * share
+
+
+def to_unit(times: Floats, grid: Floats) -> Floats:
+    """Times as shares of the grid's range, held within [0, 1]."""
+    shares = (times - grid[0]) / (grid[-1] - grid[0])
+    return np.clip(shares, 0.0, 1.0, out=shares)

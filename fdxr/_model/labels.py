@@ -11,7 +11,8 @@ import xarray as xr
 
 from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Floats
-from fdxr._schema import COUNTED_FROM, DIMENSIONS, VARIABLES, Variable, variables_of
+from fdxr._families import Family, family_of
+from fdxr._schema import COUNTED_FROM, DIMENSIONS, SLICING, VARIABLES, Variable
 from fdxr.ragged._observations import Labelled
 from fdxr.ragged._time import TimeAxis
 
@@ -63,11 +64,16 @@ class Labels:
         y_mean = model["y_mean"]
         response = Quantity(model.attrs["response"], y_mean.attrs.get("units"))
         coords = dict(y_mean.coords.variables)
+        schema = {**labels.schema, **family_of(model.attrs).variables}
         return replace(
-            labels, response=response, response_dims=y_mean.dims, coords=coords
+            labels,
+            schema=schema,
+            response=response,
+            response_dims=y_mean.dims,
+            coords=coords,
         )
 
-    def for_response(self, y: xr.DataArray) -> Self:
+    def for_response(self, y: xr.DataArray, family: Family) -> Self:
         """These labels, with the name, units and further dimensions of y."""
         # Selecting y from the curves, or from their scores, leaves such a scalar.
         taken = {self.axis.name, *DIMENSIONS}
@@ -78,7 +84,14 @@ class Labels:
             and (coordinate.ndim or name not in taken)
         }
         response = Quantity(str(y.name or "response"), y.attrs.get("units"))
-        return replace(self, response=response, response_dims=y.dims[1:], coords=coords)
+        schema = {**self.schema, **family.variables}
+        return replace(
+            self,
+            schema=schema,
+            response=response,
+            response_dims=y.dims[1:],
+            coords=coords,
+        )
 
     def for_subjects(self, observations: Labelled) -> Self:
         """These labels, for results about these subjects."""
@@ -200,3 +213,32 @@ def _unit_term(quantity: Quantity) -> str:
         return f"[{quantity.name}]"
     unit = quantity.units.partition(" since ")[0]  # A product has no origin.
     return unit if unit.isalpha() else f"({unit})"
+
+
+@dataclass(frozen=True)
+class ModelVariables:
+    """What one stage of a fit adds to the model. Stages' parts join with ``|``."""
+
+    arrays: Mapping[str, Array] = field(default_factory=dict)  # with the schema's axes
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+    def __or__(self, later: Self) -> Self:
+        return type(self)(
+            {**self.arrays, **later.arrays}, {**self.attrs, **later.attrs}
+        )
+
+    def dataset(self, labels: Labels) -> xr.Dataset:
+        dataset = labels.dataset({**self.arrays, "_grid": labels.grid})
+        return dataset.assign_attrs({**labels.attrs, **self.attrs})
+
+
+def variables_of(method: str | None, n_predictors: int) -> dict[str, Variable]:
+    """The variables of a method's models, and of their results."""
+    if method == "fcs":
+        return VARIABLES | SLICING
+    if method != "pace":
+        return VARIABLES
+    # Several predictors are each divided by their scale, which removes their units.
+    variance, score = ("x2 t", "x t0.5") if n_predictors == 1 else ("t", "t0.5")
+    units = {"eigenvalue": variance, "score_covariance": variance, "score": score}
+    return VARIABLES | {n: replace(VARIABLES[n], units=u) for n, u in units.items()}

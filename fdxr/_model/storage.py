@@ -10,9 +10,11 @@ import xarray as xr
 from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 
 from fdxr._blocks import in_memory
-from fdxr._core.latent import LatentCurves
+from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.process.noise import NoiseModel
+from fdxr._families import family_of
 from fdxr._messages import listing
-from fdxr._model.inputs.covariates import Covariates
+from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
 from fdxr._schema import COUNTED_FROM, EIGENBASIS, FORMAT
 
@@ -60,6 +62,7 @@ def open_model(model: xr.Dataset, method: str, call: str) -> tuple[xr.Dataset, L
             f"This model has format {version}, which is newer than the format {FORMAT} "
             "of this release. Upgrade fdxr to use it."
         )
+    family_of(model.attrs)
     _require_contents(model)
     model = undecoded(model)
     labels = Labels.of_model(model)
@@ -125,29 +128,29 @@ def sound_parameters(
     return {name: array.astype(float, copy=False) for name, array in stored.items()}
 
 
-def stored_latent(model: xr.Dataset, labels: Labels) -> LatentCurves:
+def stored_expansion(model: xr.Dataset, labels: Labels) -> KarhunenLoeve:
     stored = sound_parameters(model, labels, ["mu", "sigma2", *EIGENBASIS])
     effect = np.zeros((0, *stored["mu"].shape))
     if (covariates := Covariates.from_attrs(model.attrs)).each:
         (per_unit,) = parameters(model, labels, ["covariate_effect"]).values()
         effect = per_unit * covariates.deviation[:, None, None]
-    return LatentCurves(
+    return KarhunenLoeve(
         labels.grid,
         stored["mu"],
         stored["_eigenvalue"],
         stored["_eigenfunction"],
         stored["_scale"],
-        stored["sigma2"],
+        NoiseModel.from_variables(stored),
         effect,
     )
 
 
-def latent_variables(latent: LatentCurves) -> dict[str, np.ndarray]:
+def expansion_variables(expansion: KarhunenLoeve) -> dict[str, np.ndarray]:
     """The eigenbasis is stored, since another machine's might differ in its signs."""
     return {
-        "_eigenvalue": latent.eigenvalues,
-        "_eigenfunction": latent.eigenfunctions,
-        "_scale": latent.scale,
+        "_eigenvalue": expansion.eigenvalues,
+        "_eigenfunction": expansion.eigenfunctions,
+        "_scale": expansion.scale,
     }
 
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
-from fdxr._core.survey import Survey
-from fdxr._model.inputs.arguments import whole_number
+from fdxr._core.data_summary import DataSummary
+from fdxr._model.arguments import whole_number
 from fdxr._model.labels import Labels
 from fdxr.moments import moments as estimate_moments
 from fdxr.plot._canvas import (
@@ -66,14 +66,14 @@ def curves(
     'time'
     """
     n_lines = whole_number("n_lines", n_lines, 0, 1000)
-    observations, survey = _surveyed(ds, x, time)
+    observations, summary = _surveyed(ds, x, time)
     ax, axis = own_or_new(ax), observations.axis
-    (sample,) = survey.sample.curves
+    (sample,) = summary.sample.curves
     style: dict[str, Any] = {"linewidth": 1.2, "markersize": 3.5}
-    if survey.count[0] <= _MAX_DOTS:
+    if summary.count[0] <= _MAX_DOTS:
         ax.plot(positions(axis, sample.time), sample.value, ".", c="0.75", ms=3)
     else:
-        edges = _time_edges(survey, _DENSITY_BINS), _value_edges(sample.value)
+        edges = _time_edges(summary, _DENSITY_BINS), _value_edges(sample.value)
         counts = observations.blocks.total(partial(_histogram, edges))
         times, values = map(centres, edges)
         shade_counts(
@@ -89,7 +89,7 @@ def curves(
     label_time(ax, axis)
     ax.set_ylabel(caption(x, observations.attrs[x]))
     ax.set_title(
-        f"{survey.count[0]:,.0f} observations of {survey.n_subjects:,} subjects"
+        f"{summary.count[0]:,.0f} observations of {summary.n_subjects:,} subjects"
     )
     return ax
 
@@ -127,8 +127,8 @@ def design(
     bins = whole_number("bins", bins, 2, 1000)
     if x is None:
         ds, x = ds.assign(visits=_any_value(ds, time)), "visits"
-    observations, survey = _surveyed(ds, x, time)
-    edges = _time_edges(survey, bins)
+    observations, summary = _surveyed(ds, x, time)
+    edges = _time_edges(summary, bins)
     pairs = observations.blocks.total(partial(_pairs, edges))
     ax, times = own_or_new(ax, (5.4, 4.4)), positions(observations.axis, centres(edges))
     shade_counts(ax, times, times, pairs, "pairs of observations", "viridis")
@@ -172,12 +172,14 @@ def moments(ds: xr.Dataset, /, *arguments: Any, **keywords: Any) -> "Figure":
     return figure
 
 
-def _surveyed(ds: xr.Dataset, x: str, time: str | None) -> tuple[Observations, Survey]:
+def _surveyed(
+    ds: xr.Dataset, x: str, time: str | None
+) -> tuple[Observations, DataSummary]:
     observations = observe(ds, [x], time=time)
-    survey = observations.blocks.total(partial(Survey.of, domain=None))
-    if not survey.n_subjects:
+    summary = observations.blocks.total(partial(DataSummary.of, domain=None))
+    if not summary.n_subjects:
         raise ValueError(f"{x!r} has no observation with both a time and a value.")
-    return observations, survey
+    return observations, summary
 
 
 def _any_value(ds: xr.Dataset, time: str | None) -> xr.DataArray:
@@ -189,8 +191,8 @@ def _any_value(ds: xr.Dataset, time: str | None) -> xr.DataArray:
     return xr.where(sum(seen) > 0, 1.0, np.nan)
 
 
-def _time_edges(survey: Survey, bins: int) -> Floats:
-    return np.histogram_bin_edges([survey.first_time[0], survey.last_time[0]], bins)
+def _time_edges(summary: DataSummary, bins: int) -> Floats:
+    return np.histogram_bin_edges([summary.first_time[0], summary.last_time[0]], bins)
 
 
 def _value_edges(values: Floats) -> Floats:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from fdxr._families import family_of
 from fdxr._model.labels import Labels
 from fdxr._model.storage import open_model
 from fdxr.plot._canvas import (
-    caption,
     count_ticks,
     label_time,
     named,
@@ -209,12 +209,7 @@ def _cross_validation(model: xr.Dataset, ax: "Axes") -> None:
     chosen = error.sel(n_terms=model["n_components"])
     ax.plot(error["n_terms"], error, "o-")
     ax.plot(chosen["n_terms"], chosen, "o", ms=12, mfc="none", c="C3", label="in use")
-    is_binomial = model.attrs.get("family") == "binomial"
-    name = (
-        caption("mean deviance", {})
-        if is_binomial
-        else named("mean squared error", error)
-    )
+    name = named(family_of(model.attrs).loss, error)
     ax.set(title="Cross-validation", xlabel="components", ylabel=name)
     ax.legend(frameon=False)
     count_ticks(ax)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fdxr._core.curves import Block
+from fdxr._families import family_of
 from fdxr._messages import listing, require_name
 from fdxr._model.storage import open_model
 from fdxr.pace import reconstruct
@@ -131,7 +132,7 @@ def predictions(
         raise ValueError("No subject has both a prediction and an observed response.")
 
     ax = own_or_new(ax, (4.8, 4.6))
-    if "event" in result.attrs:
+    if family_of(result.attrs).predicts_probability:
         _calibration(ax, both, f"{name} = {result.attrs['event']}")
     else:
         _against_observed(ax, both, name)

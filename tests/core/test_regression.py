@@ -3,15 +3,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from fdxr._core.curves import Block
-from fdxr._core.keys import fold_cuts, folds_between, scramble
-from fdxr._core.regression.binomial import probability
-from fdxr._core.regression.calibration import calibrate, multiplier
-from fdxr._core.regression.cases import Cases, Responses, Sample
-from fdxr._core.regression.krylov import krylov_basis
-from fdxr._core.regression.selection import select
-from fdxr._core.regression.shrinkage import regress
-from fdxr._core.regression.sums import Tally
+from fdxr._core.curves import Block, fold_cuts, folds_between, scramble
+from fdxr._core.linalg import krylov_basis
+from fdxr._core.regression.cross_validation import calibrate, multiplier, select
+from fdxr._core.regression.ridge import regress
+from fdxr._core.regression.sums import (
+    MaskedResponse,
+    ScoreDesign,
+    Subsample,
+    SufficientStatistics,
+)
+from fdxr._families.binomial import probability
 
 N_FOLDS = 4
 
@@ -19,16 +21,20 @@ N_FOLDS = 4
 def problem(n, n_responses, missing):
     rng = np.random.default_rng(0)
     block = Block((), scramble(np.arange(n, dtype=np.uint64)), rng.normal(size=(n, 1)))
-    cases = Cases.of(block, rng.normal(size=(n, 3)), rng.integers(N_FOLDS, size=n))
-    y = cases.features @ rng.normal(size=(5, n_responses)) + 1e4
+    design = ScoreDesign.of_block(
+        block, rng.normal(size=(n, 3)), rng.integers(N_FOLDS, size=n)
+    )
+    y = design.features @ rng.normal(size=(5, n_responses)) + 1e4
     y += rng.normal(size=y.shape)
-    return cases, np.where(rng.random(y.shape) < missing, np.nan, y)
+    return design, np.where(rng.random(y.shape) < missing, np.nan, y)
 
 
-def tally_in_blocks(cases, y, edges):
+def statistics_in_blocks(design, y, edges):
     blocks = np.split(np.arange(len(y)), edges)
     first, *rest = (
-        Tally.of(cases.take(rows), y[rows], Responses.of(y[rows]), N_FOLDS)
+        SufficientStatistics.of(
+            design.take(rows), y[rows], MaskedResponse.of(y[rows]), N_FOLDS
+        )
         for rows in blocks
     )
     return sum(rest, first)
@@ -36,37 +42,39 @@ def tally_in_blocks(cases, y, edges):
 
 @pytest.mark.parametrize(("n_responses", "missing"), [(2, 0), (2, 0.3), (9, 0.3)])
 def test_sums_give_least_squares_refitted_on_each_fold(n_responses, missing):
-    cases, y = problem(80, n_responses, missing)
-    tally = tally_in_blocks(cases, y, [1, 2, 30])
-    sums = tally.sums.centred(2)
+    design, y = problem(80, n_responses, missing)
+    statistics = statistics_in_blocks(design, y, [1, 2, 30])
+    sums = statistics.sums.partialled(2)
     slopes = np.linalg.solve(sums.gram, sums.cross[..., None])[..., 0]
-    choice = select(tally.sums, sums.completed(slopes[:, :, None]), None)
+    choice = select(statistics.sums, sums.completed(slopes[:, :, None]), None)
 
     residuals = np.full(y.shape, np.nan)
     for r, fold in np.ndindex(n_responses, N_FOLDS):
-        train, test = (cases.fold != fold) & ~np.isnan(y[:, r]), cases.fold == fold
-        fitted = np.linalg.lstsq(cases.features[train], y[train, r])[0]
-        residuals[test, r] = y[test, r] - cases.features[test] @ fitted
-    assert_allclose(choice.residuals(tally.sample, tally.origin), residuals, atol=1e-9)
+        train, test = (design.fold != fold) & ~np.isnan(y[:, r]), design.fold == fold
+        fitted = np.linalg.lstsq(design.features[train], y[train, r])[0]
+        residuals[test, r] = y[test, r] - design.features[test] @ fitted
+    assert_allclose(
+        choice.residuals(statistics.subsample, statistics.origin), residuals, atol=1e-9
+    )
     assert_allclose(choice.cv_error[:, 0], np.nanmean(residuals**2, axis=0))
-    assert_allclose(tally.y_mean, np.nanmean(y, axis=0))
+    assert_allclose(statistics.y_mean, np.nanmean(y, axis=0))
 
 
 def test_each_response_samples_its_own_subjects():
-    cases, y = problem(60, 3, 0.5)
+    design, y = problem(60, 3, 0.5)
     halves = [np.arange(35, 60), np.arange(35)]
-    first, second = (Sample.of(cases.take(rows), y[rows], 10) for rows in halves)
-    by_key = y[np.argsort(cases.block.key)]
+    first, second = (Subsample.of(design.take(rows), y[rows], 10) for rows in halves)
+    by_key = y[np.argsort(design.block.key)]
     for sampled, column in zip((first + second).y.T, by_key.T, strict=True):
         assert_allclose(sampled[~np.isnan(sampled)], column[~np.isnan(column)][:10])
 
 
 def test_shrinkage_fades_as_the_evidence_grows():
-    cases, y = problem(20_000, 2, 0)
+    design, y = problem(20_000, 2, 0)
     y[:, 1] = np.random.default_rng(1).normal(size=len(y))
-    sums = tally_in_blocks(cases, y, []).sums.centred(2)
+    sums = statistics_in_blocks(design, y, []).sums.partialled(2)
     known = regress(sums, np.array([4.0, 2.0, 1.0]))
-    least_squares = np.linalg.lstsq(cases.features, y)[0][2:].T
+    least_squares = np.linalg.lstsq(design.features, y)[0][2:].T
     assert_allclose(known.mean[-1, 0], least_squares[0], atol=2e-3)
     assert_allclose(known.variance[0], 1 / len(y), rtol=0.2)
     assert np.linalg.norm(known.mean[-1, 1]) < np.linalg.norm(least_squares[1]) / 2
@@ -94,13 +102,13 @@ def test_krylov_basis_stops_where_its_span_does(scale):
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.95])
 def test_multiplier_follows_heavy_tails(level):
     residuals = np.random.default_rng(0).standard_t(3, (50_000, 1))
-    noise, quantiles = calibrate(residuals)
+    noise, quantiles = calibrate(residuals).values()
     expected = stats.t(3).ppf((1 + level) / 2)
     assert_allclose(multiplier(quantiles, level) * np.sqrt(noise), expected, rtol=0.03)
 
 
 def test_multiplier_keeps_growing_past_the_residuals():
-    _, quantiles = calibrate(np.random.default_rng(0).normal(size=(12, 1)))
+    _, quantiles = calibrate(np.random.default_rng(0).normal(size=(12, 1))).values()
     multipliers = [multiplier(quantiles, p)[0] for p in (0.01, 0.5, 0.95, 0.99, 0.9999)]
     assert np.all(np.diff([0, *multipliers]) > 0)
 

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fdxr._core.curves import Block, Curves
-from fdxr._core.keys import scramble
-from fdxr._core.smoothers.estimate import Subjects
+from fdxr._core.curves import Block, Curves, scramble
+from fdxr._core.moments.standard import StandardData
 from tests.support import shared_file
 
 GRID = np.linspace(0, 1, 101)
@@ -18,7 +17,7 @@ def subjects_of(counts, time, value):
     curves = Curves.from_counts(np.asarray(counts), np.asarray(time, float), value)
     key = scramble(np.arange(len(counts), dtype=np.uint64))
     block = Block((curves,), key, np.zeros((len(counts), 0)))
-    return Subjects(block, block, len(block))
+    return StandardData(block, block, len(block))
 
 
 def true_mean(time):

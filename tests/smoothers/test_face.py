@@ -3,9 +3,9 @@ import pytest
 import xarray as xr
 
 import fdxr
-from fdxr._core.smoothers import face
-from fdxr._core.smoothers.binning import Binning
-from fdxr._core.smoothers.penalised import cross_validated
+from fdxr._core.moments.binned import face
+from fdxr._core.moments.binned.binning import Binning
+from fdxr._core.moments.binned.penalised import cross_validated
 from fdxr._core.splines import bspline_basis, difference_penalty
 from tests.smoothers.samples import GRID, distance, log_bilirubin, simulated
 from tests.support import shared_file

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from fdxr._core.curves import Block, Curves
-from fdxr._core.smoothers.estimate import MIN_NOISE, Estimate, Subjects
-from fdxr._core.smoothers.likelihood import couple
+from fdxr._core.moments.likelihood.joint import fit_joint
+from fdxr._core.moments.standard import MIN_NOISE, Moments, StandardData
 from tests.smoothers.samples import (
     GRID,
     NOISE,
@@ -18,7 +18,7 @@ from tests.smoothers.samples import (
     true_mean,
 )
 
-MARGINAL = Estimate(true_mean(GRID), true_covariance(), np.array([NOISE]))
+MARGINAL = Moments(true_mean(GRID), true_covariance(), np.array([NOISE]))
 CORRELATION = np.array([[1, 0.7, 0], [0.7, 1, 0], [0, 0, 1]])
 
 
@@ -33,7 +33,7 @@ def whole(curves, covariates=None):
     n = len(curves[0])
     covariates = np.zeros((n, 0)) if covariates is None else covariates
     block = Block(tuple(curves), np.arange(n, dtype=np.uint64), covariates)
-    return Subjects(block, block, n)
+    return StandardData(block, block, n)
 
 
 def three_predictors(n):
@@ -48,27 +48,27 @@ def blocks(fit):
 
 
 def test_finds_the_correlated_pair_and_leaves_the_third_alone():
-    fit = couple(whole(three_predictors(400)), GRID, [MARGINAL] * 3)
+    fit = fit_joint(whole(three_predictors(400)), GRID, [MARGINAL] * 3)
     assert distance(blocks(fit)[0, 1], 0.7 * true_covariance()) < 0.2
     assert np.abs(blocks(fit)[:2, 2]).max() < 0.05
     assert np.linalg.eigvalsh(fit.v_a)[0] > -1e-10
-    assert fit.covariate_effect is None
+    assert not fit.covariate_effect.size
 
 
 def test_the_order_of_the_predictors_changes_nothing():
     curves, order = three_predictors(100), [2, 0, 1]
-    fit = couple(whole(curves), GRID, [MARGINAL] * 3)
-    other = couple(whole([curves[j] for j in order]), GRID, [MARGINAL] * 3)
+    fit = fit_joint(whole(curves), GRID, [MARGINAL] * 3)
+    other = fit_joint(whole([curves[j] for j in order]), GRID, [MARGINAL] * 3)
     np.testing.assert_allclose(blocks(other), blocks(fit)[order][:, order], atol=1e-9)
 
 
 def test_streams_in_one_pass():
     subjects = whole(three_predictors(20_000))
     source = Chunks(subjects.sample, 3333)
-    fit = couple(replace(subjects, source=source), GRID, [MARGINAL] * 3)
+    fit = fit_joint(replace(subjects, source=source), GRID, [MARGINAL] * 3)
     assert source.passes == 1
     assert distance(fit.v_a, np.kron(CORRELATION, true_covariance())) < 0.03
-    in_memory = couple(subjects, GRID, [MARGINAL] * 3)
+    in_memory = fit_joint(subjects, GRID, [MARGINAL] * 3)
     np.testing.assert_allclose(fit.v_a, in_memory.v_a, atol=1e-9)
 
 
@@ -77,7 +77,7 @@ def test_a_covariate_shifts_the_mean_and_leaves_less_variance(n, tolerance):
     rng = np.random.default_rng(0)
     covariate, loading = rng.normal(size=(n, 1)), np.array([0.8, 0.0])
     scores = covariate * loading + rng.normal(size=(n, 2)) * np.sqrt(1 - loading**2)
-    fit = couple(whole([measured(scores, rng)], covariate), GRID, [MARGINAL])
+    fit = fit_joint(whole([measured(scores, rng)], covariate), GRID, [MARGINAL])
     effect = factor(GRID) @ loading
     assert distance(fit.covariate_effect[0], effect) < tolerance
     assert distance(fit.v_a, true_covariance() - np.outer(effect, effect)) < tolerance
@@ -85,12 +85,12 @@ def test_a_covariate_shifts_the_mean_and_leaves_less_variance(n, tolerance):
 
 def test_a_marginal_that_reports_no_noise_does_not_drown_the_others():
     silent = replace(MARGINAL, sigma2=np.array([MIN_NOISE]))
-    fit = couple(whole(three_predictors(400)), GRID, [MARGINAL, MARGINAL, silent])
+    fit = fit_joint(whole(three_predictors(400)), GRID, [MARGINAL, MARGINAL, silent])
     assert distance(blocks(fit)[0, 1], 0.7 * true_covariance()) < 0.25
 
 
 def test_a_predictor_without_variance_stays_so():
     flat = replace(MARGINAL, v_a=np.zeros_like(MARGINAL.v_a))
-    fit = couple(whole(three_predictors(100)[:2]), GRID, [MARGINAL, flat])
+    fit = fit_joint(whole(three_predictors(100)[:2]), GRID, [MARGINAL, flat])
     assert not blocks(fit)[1].any()
     assert distance(blocks(fit)[0, 0], true_covariance()) < 0.3

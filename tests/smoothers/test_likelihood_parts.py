@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fdxr._core.smoothers.likelihood.covariance import Covariance
-from fdxr._core.smoothers.likelihood.deviance import Deviance, triangle
-from fdxr._core.smoothers.likelihood.mean import MeanEquations
-from fdxr._core.smoothers.likelihood.rows import Rows
-from fdxr._core.smoothers.likelihood.spectrum import Spectrum, roughness_basis
-from fdxr._core.smoothers.likelihood.survey import Survey
+from fdxr._core.linalg import triangle
+from fdxr._core.moments.likelihood.deviance import (
+    Deviance,
+    MeanEquations,
+    SubjectDesigns,
+)
+from fdxr._core.moments.likelihood.diagonal import DiagonalModel, roughness_basis
+from fdxr._core.moments.likelihood.fit import ScoreAndInformation
+from fdxr._core.moments.likelihood.objective import PenalisedDeviance
 from fdxr._core.splines import bspline_basis
 from tests.smoothers.samples import simulated
 
@@ -20,7 +23,7 @@ START = np.r_[0, np.cumsum(COUNTS)]
 rng = np.random.default_rng(0)
 DESIGN, VALUE = rng.normal(size=(START[-1], SIZE)), rng.normal(size=START[-1])
 DESIGN[START[5] : START[6], 1] = 0  # a dense subject that leaves a coefficient unseen
-ROWS = Rows.of(START, DESIGN, VALUE)
+ROWS = SubjectDesigns.of(START, DESIGN, VALUE)
 SUBJECTS = [
     (z, r, z @ z.T + NOISE * np.eye(len(r)))
     for z, r in zip(
@@ -33,12 +36,14 @@ def differences(point, step=1e-4):
     """The gradient and the Hessian of a point's value, by central differences."""
     steps = step * np.eye(len(point.gradient()))
 
-    def slope(at):
+    def covariance_gradient(at):
         return np.array(
             [point.moved(at + s).value - point.moved(at - s).value for s in steps]
         ) / (2 * step)
 
-    return slope(0), np.array([slope(s) - slope(-s) for s in steps]) / (2 * step)
+    return covariance_gradient(0), np.array(
+        [covariance_gradient(s) - covariance_gradient(-s) for s in steps]
+    ) / (2 * step)
 
 
 def somewhere(point):
@@ -72,19 +77,23 @@ def test_expected_hessian_matches_the_trace_formula():
 def surveyed():
     block = simulated([4] * 30).sample
 
-    def rows_of(batch):
+    def designs_of(batch):
         curves = batch.curves[0]
-        return Rows.of(curves.start, bspline_basis(curves.time, SIZE), curves.value)
+        return SubjectDesigns.of(
+            curves.start, bspline_basis(curves.time, SIZE), curves.value
+        )
 
-    pilot = somewhere(Covariance.start(rows_of(block), NOISE, 1.0))
+    pilot = somewhere(PenalisedDeviance.start(designs_of(block), NOISE, 1.0))
     mean = np.zeros((1, SIZE))
-    survey = Survey.of(rows_of, mean, pilot.root, pilot.noise, block)
-    return pilot, survey.replacing(pilot, mean)
+    survey = ScoreAndInformation.of(designs_of, mean, pilot.factor, pilot.noise, block)
+    return pilot, survey.one_step_update(pilot, mean)
 
 
 @pytest.mark.parametrize("exact", [True, False])
 def test_newton_has_the_derivatives_of_its_objective(exact):
-    point = somewhere(Covariance.start(ROWS, NOISE, 1.5) if exact else surveyed()[1])
+    point = somewhere(
+        PenalisedDeviance.start(ROWS, NOISE, 1.5) if exact else surveyed()[1]
+    )
     gradient, hessian = differences(point)
     np.testing.assert_allclose(point.gradient(), gradient, rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(next(point.curvatures()), hessian, rtol=1e-5, atol=1e-4)
@@ -94,20 +103,20 @@ def test_a_survey_of_the_pilot_has_its_gradient_and_expected_hessian():
     pilot, quadratic = surveyed()
     np.testing.assert_allclose(quadratic.gradient(), pilot.gradient(), atol=1e-10)
     np.testing.assert_allclose(
-        quadratic.misfit.fisher(), pilot.misfit.fisher(), atol=1e-10
+        quadratic.deviance.fisher(), pilot.deviance.fisher(), atol=1e-10
     )
 
 
 def test_spectrum_has_the_gradient_of_its_objective():
-    point = somewhere(Spectrum.start(ROWS, 1.5))
+    point = somewhere(DiagonalModel.start(ROWS, 1.5))
     np.testing.assert_allclose(point.gradient(), differences(point)[0], atol=1e-5)
 
 
 def test_a_strong_penalty_leaves_the_data_no_freedom():
-    point = Covariance.start(ROWS, NOISE, 1.0)
+    point = PenalisedDeviance.start(ROWS, NOISE, 1.0)
     below = np.tril_indices(SIZE, -1)
     tight, loose = (
-        replace(point, penalty=np.full((SIZE, SIZE), penalty)).freedom()[below]
+        replace(point, penalty=np.full((SIZE, SIZE), penalty)).effective_df()[below]
         for penalty in (1e6, 1e-6)
     )
     assert tight.max() < 1e-4
@@ -118,16 +127,16 @@ def test_mean_equations_are_those_of_generalised_least_squares():
     regressors = np.c_[np.ones(len(COUNTS)), np.arange(len(COUNTS))]
     centre = np.arange(2.0 * SIZE).reshape(2, SIZE)
     information, score = 0, 0
-    root = np.tril(np.ones((SIZE, SIZE)))
+    factor = np.tril(np.ones((SIZE, SIZE)))
     for (z, r, _), c in zip(SUBJECTS, regressors, strict=True):
-        inverse = np.linalg.inv(z @ root @ root.T @ z.T + NOISE * np.eye(len(r)))
+        inverse = np.linalg.inv(z @ factor @ factor.T @ z.T + NOISE * np.eye(len(r)))
         design = np.kron(c, z)
         information += design.T @ inverse @ design
         score += design.T @ inverse @ r
-    deviance = Deviance.of(ROWS.minus(centre, regressors).times(root), NOISE)
-    equations = MeanEquations.of(deviance, regressors).unwhitened(root, centre)
+    deviance = Deviance.of(ROWS.minus(centre, regressors).reparametrised(factor), NOISE)
+    equations = MeanEquations.of(deviance, regressors).unwhitened(factor, centre)
     np.testing.assert_allclose(equations.information, information, atol=1e-9)
-    np.testing.assert_allclose(equations.score, score, atol=1e-8)
+    np.testing.assert_allclose(equations.xty, score, atol=1e-8)
 
 
 @pytest.mark.parametrize("order", [1, 2, 4])

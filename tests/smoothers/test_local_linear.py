@@ -3,10 +3,10 @@ import pytest
 import xarray as xr
 
 from fdxr._core.grid import eigenpairs, trapezoid_weights
-from fdxr._core.smoothers import local_linear
-from fdxr._core.smoothers.binning import Binning, interpolate
-from fdxr._core.smoothers.estimate import BandwidthError, Subjects
-from fdxr._core.smoothers.windows import Window
+from fdxr._core.moments.binned import local_linear
+from fdxr._core.moments.binned.binning import Binning, interpolate
+from fdxr._core.moments.binned.windows import Window
+from fdxr._core.moments.standard import BandwidthError, StandardData
 from tests.smoothers.samples import (
     GRID,
     Chunks,
@@ -145,7 +145,7 @@ def test_one_pass_with_a_pilot_mean_gives_the_fit_of_the_whole():
     source = Chunks(whole.sample, 700)
     bandwidths = {"mu": 0.1, "v_a": 0.2}
     streamed = estimate(
-        Subjects(source, whole.sample.take(slice(40)), 3000), bandwidths
+        StandardData(source, whole.sample.take(slice(40)), 3000), bandwidths
     )
     expected = estimate(whole, bandwidths)
     assert source.passes == 1

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from fdxr._core.smoothers import face, local_linear
-from fdxr._core.smoothers.estimate import MIN_NOISE, Subjects
-from fdxr._core.smoothers.noise import likeliest_noise
+from fdxr._core.moments.binned import face, local_linear
+from fdxr._core.moments.binned.noise import likeliest_noise
+from fdxr._core.moments.standard import MIN_NOISE, StandardData
 from tests.smoothers.samples import (
     GRID,
     NOISE,
@@ -85,7 +85,10 @@ def test_chunks_and_the_order_of_rows_do_not_matter(smoother):
     curves = whole.sample.curves[0]
     order = np.lexsort((curves.value, curves.owner))
     block = subjects_of(curves.counts, curves.time[order], curves.value[order]).sample
-    actual, expected = smoother(Subjects(Chunks(block, 17), block, 90)), smoother(whole)
+    actual, expected = (
+        smoother(StandardData(Chunks(block, 17), block, 90)),
+        smoother(whole),
+    )
     for name in ("mu", "v_a", "sigma2"):
         assert distance(getattr(actual, name), getattr(expected, name)) < 1e-9
 

@@ -1,91 +1,68 @@
-"""Predictions and their intervals, for a block of subjects and a chunk of responses."""
+"""The linear predictor of new subjects, for a block of them and a chunk of responses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-from scipy.special import expit
 
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block
-from fdxr._core.latent import LatentCurves
-from fdxr._core.regression.binomial import probability
-from fdxr._core.regression.calibration import multiplier, normal_multiplier
+from fdxr._core.process.expansion import KarhunenLoeve
 
-# The model's variables that each interval needs, beside those of the prediction.
-INTERVALS = {
-    "response": ("_noise_variance", "_residual_quantile"),
-    "signal": ("_slope_error", "_free_error"),
-    "plugin": (),
-}
+INTERVALS = ("response", "signal", "plugin")
+# The model's variables that ``LinearPredictor.estimation_variance`` reads.
+ESTIMATION_ERRORS = ("_slope_error", "_free_error")
 
 
 @dataclass(frozen=True)
-class SparsePrediction:
-    latent: LatentCurves
-    interval: str
-    level: float
-    is_binomial: bool = False
+class LinearPredictor:
+    """The intercept, the covariates' terms and the integral of beta (X - mu).
 
-    @property
-    def needs(self) -> tuple[str, ...]:
-        # The interval of a new 0 or 1 would say nothing: it is that of its probability.
-        for_probability = self.is_binomial and self.interval == "response"
-        return INTERVALS["signal" if for_probability else self.interval]
+    ``mean`` and ``variance`` are given each subject's observations, and are (subject,
+    response). They take the model as known.
+    """
 
-    def __call__(self, block: Block, **model: Floats) -> dict[str, Floats]:
-        slopes = self.latent.on_scores(model["beta"])
-        mean, unknown = self.latent.signals(block, slopes)
+    mean: Floats
+    variance: Floats
+    _expansion: KarhunenLoeve
+    _block: Block
+    _model: Mapping[str, Floats]
+
+    @classmethod
+    def of(
+        cls, expansion: KarhunenLoeve, block: Block, model: Mapping[str, Floats]
+    ) -> Self:
+        slopes = expansion.on_scores(model["beta"])
+        mean, variance = expansion.signals(block, slopes)
         mean += model["intercept"]
         if "covariate_coefficient" in model:
-            through_curves = slopes @ self.latent.covariate_scores.T
-            whole = model["covariate_coefficient"] + through_curves
-            mean += block.covariates @ whole.T
+            through_curves = slopes @ expansion.covariate_scores.T
+            total = model["covariate_coefficient"] + through_curves
+            mean += block.covariates @ total.T
+        return cls(mean, variance, expansion, block, model)
 
-        if self.interval == "response" and not self.is_binomial:
-            unknown += model["_noise_variance"]
-            factor = multiplier(model["_residual_quantile"], self.level)
-            return with_interval(mean, np.sqrt(unknown, out=unknown), factor)
-        variance = unknown
-        if self.interval != "plugin":
-            variance = unknown + self._estimation_error(block, model)
-        spread, normal = np.sqrt(variance), normal_multiplier(self.level)
-        if self.is_binomial:
-            return _probabilities(mean, unknown, spread, normal)
-        return with_interval(mean, spread, normal)
+    def estimation_variance(self, *, of_whole_curve: bool) -> Floats:
+        """What the errors of the coefficients add.
 
-    def _estimation_error(self, block: Block, model: dict[str, Floats]) -> Floats:
-        variance = free_variance(block.covariates, model["_free_error"])
-        if self.interval == "response":  # Only the scores that the prediction uses.
-            return variance + self.latent.scores(block) ** 2 @ model["_slope_error"].T
-        for run, posterior in self.latent.posteriors(block):
-            variance[run] += posterior.second_moments() @ model["_slope_error"].T
+        The slope's error acts on the true scores if the target is the signal of the
+        whole curve, and otherwise on the expected scores that the prediction uses.
+        """
+        block, slope_error = self._block, self._model["_slope_error"]
+        unpenalised = np.c_[np.ones(len(block)), block.covariates]
+        products = np.einsum("ij,ik->ijk", unpenalised, unpenalised)
+        variance = np.tensordot(products, self._model["_free_error"], ((1, 2), (1, 2)))
+        if not of_whole_curve:
+            return variance + self._expansion.scores(block) ** 2 @ slope_error.T
+        for batch, posterior in self._expansion.posteriors(block):
+            variance[batch] += posterior.second_moments() @ slope_error.T
         return variance
 
 
-def _probabilities(
-    log_odds: Floats, unknown: Floats, spread: Floats, factor: float
-) -> dict[str, Floats]:
-    prediction = probability(log_odds, unknown)
-    # At low levels, the quantiles of a skewed distribution could miss its mean.
-    return {
-        "prediction": prediction,
-        "lower": np.minimum(expit(log_odds - factor * spread), prediction),
-        "upper": np.maximum(expit(log_odds + factor * spread), prediction),
-        "standard_error": (expit(log_odds + spread) - expit(log_odds - spread)) / 2,
-    }
-
-
-def free_variance(covariates: Floats, covariance: Floats) -> Floats:
-    """What the errors of the intercept and the covariates' coefficients add."""
-    free = np.c_[np.ones(len(covariates)), covariates]
-    products = np.einsum("ij,ik->ijk", free, free)
-    return np.tensordot(products, covariance, ((1, 2), (1, 2)))
-
-
 def with_interval(
-    prediction: Floats, standard_error: Floats, factor: Floats | float
+    prediction: Floats, standard_error: Floats, multiplier: Floats | float
 ) -> dict[str, Floats]:
-    margin = factor * standard_error
+    margin = multiplier * standard_error
     return {
         "prediction": prediction,
         "lower": prediction - margin,
@@ -94,8 +71,7 @@ def with_interval(
     }
 
 
-def project(latent: LatentCurves, block: Block, basis: Floats) -> dict[str, Floats]:
+def project(expansion: KarhunenLoeve, block: Block, basis: Floats) -> dict[str, Floats]:
     """The expected integrals of X - mu with (response, component, ...) functions."""
-    return {
-        "score": np.tensordot(latent.scores(block), latent.on_scores(basis), (1, -1))
-    }
+    slopes = expansion.on_scores(basis)
+    return {"score": np.tensordot(expansion.scores(block), slopes, (1, -1))}

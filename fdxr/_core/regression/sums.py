@@ -1,15 +1,120 @@
 """Sums by fold, which add across blocks and hold all that least squares needs."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from fdxr._core.arrays import Booleans, Floats
-from fdxr._core.regression.cases import SAMPLE_SIZE, Cases, Responses, Sample
+from fdxr._core.arrays import Booleans, Floats, Integers, Keys
+from fdxr._core.curves import Block, lowest
+from fdxr._core.linalg import batched_matmul
+
+# Enough to place the 99% point of the residuals well.
+SUBSAMPLE_SIZE = 10_000
 
 
-def training(by_fold: Floats) -> Floats:
+@dataclass(frozen=True)
+class ScoreDesign:
+    """The design matrix of some subjects, with their keys and folds."""
+
+    features: Floats  # a one, the covariates, and then the scores
+    n_unpenalised: int  # the one and the covariates
+    key: Keys
+    fold: Integers
+    block: Block | None = (
+        None  # sparse curves' observations, which the scores summarise
+    )
+
+    @classmethod
+    def of(cls, scores: Floats, key: Keys, fold: Integers) -> Self:
+        return cls(np.c_[np.ones(len(key)), scores], 1, key, fold)
+
+    @classmethod
+    def of_block(cls, block: Block, scores: Floats, fold: Integers) -> Self:
+        features = np.hstack([np.ones((len(block), 1)), block.covariates, scores])
+        return cls(features, 1 + block.covariates.shape[1], block.key, fold, block)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        blocks = [part.block for part in parts if part.block is not None]
+        return cls(
+            np.concatenate([part.features for part in parts]),
+            parts[0].n_unpenalised,
+            np.concatenate([part.key for part in parts]),
+            np.concatenate([part.fold for part in parts]),
+            Block.concatenate(blocks) if blocks else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.fold)
+
+    def take(self, subjects: Integers) -> Self:
+        return type(self)(
+            self.features[subjects],
+            self.n_unpenalised,
+            self.key[subjects],
+            self.fold[subjects],
+            None if self.block is None else self.block.take(subjects),
+        )
+
+    def by_fold(self) -> Iterator[tuple[int, Integers]]:
+        """Each fold that occurs, and its subjects."""
+        # Sixteen bits make the sort a radix sort.
+        order = np.argsort(self.fold.astype(np.uint16), kind="stable")
+        sizes = np.bincount(self.fold)
+        ends = np.cumsum(sizes)
+        for fold in np.flatnonzero(sizes):
+            yield int(fold), order[ends[fold] - sizes[fold] : ends[fold]]
+
+
+@dataclass(frozen=True)
+class MaskedResponse:
+    """Responses, (subject, response), ready for matrix products."""
+
+    value: Floats  # less the origin, and 0 where missing
+    observed: (
+        Floats  # 1 or 0, in a single column if every response has the same subjects
+    )
+    origin: Floats  # one of each response's values, so that sums of squares stay small
+
+    @classmethod
+    def of(cls, y: Floats) -> Self:
+        missing = np.isnan(y)
+        if not missing.any():
+            return cls(y - y[0], np.ones((len(y), 1)), y[0].copy())
+        origin = y[missing.argmin(axis=0), np.arange(y.shape[1])]
+        value = np.where(missing, 0.0, y - origin)
+        shared = (missing == missing[:, :1]).all()
+        return cls(value, 1.0 - (missing[:, :1] if shared else missing), origin)
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """For each response, a random sample of the subjects that have it."""
+
+    design: ScoreDesign
+    y: Floats  # NaN where missing, or not in that response's sample
+    size: int = SUBSAMPLE_SIZE
+
+    @classmethod
+    def of(cls, design: ScoreDesign, y: Floats, size: int = SUBSAMPLE_SIZE) -> Self:
+        if len(design) <= size:
+            return cls(design, y, size)
+        missing = np.isnan(y)
+        order = lowest(design.key, size + missing.sum(axis=0).max())
+        observed = ~missing[order]
+        observed &= np.cumsum(observed, axis=0, dtype=np.int32) <= size
+        wanted = observed.any(axis=1)
+        rows = order[wanted]
+        return cls(design.take(rows), np.where(observed[wanted], y[rows], np.nan), size)
+
+    def __add__(self, other: Self) -> Self:
+        design = ScoreDesign.concatenate([self.design, other.design])
+        return self.of(design, np.concatenate([self.y, other.y]), self.size)
+
+
+def by_split(by_fold: Floats) -> Floats:
     """From sums by fold to sums by fit: without each fold in turn, and then whole."""
     fits = np.empty((len(by_fold) + 1, *by_fold.shape[1:]))
     np.sum(by_fold, axis=0, out=fits[-1])
@@ -17,44 +122,36 @@ def training(by_fold: Floats) -> Floats:
     return fits
 
 
-def times(vectors: Floats, matrices: Floats) -> Floats:
-    """Row vectors (fit, response, ..., i) by matrices (fit, response or 1, i, j).
-
-    Where the responses share their matrix, this is one product for each fit.
-    """
-    n_fits, n_matrices, width, _ = matrices.shape
-    n_rows = np.prod(vectors.shape[1:-1], dtype=int) // n_matrices
-    product = vectors.reshape(n_fits, n_matrices, n_rows, width) @ matrices
-    return product.reshape(*vectors.shape[:-1], matrices.shape[-1])
-
-
-def dot(a: Floats, b: Floats) -> Floats:
-    """Inner products along the last axis."""
-    return np.einsum("...i,...i->...", a, b)
-
-
 @dataclass(frozen=True)
-class Centred:
+class PartialledSums:
     """Sums for each fit, after regressing out the intercept and the covariates."""
 
-    gram: Floats  # (fit, response or 1, score, score)
-    cross: Floats  # (fit, response, score)
-    square: Floats  # (fit, response)
-    count: Floats  # (fit, response or 1): the subjects
-    free_inverse: Floats  # (fit, response or 1, free, free): of the free features' gram
-    is_estimable: Booleans  # (fit, response or 1, free): told apart from the others
-    free_on_y: Floats  # (fit, response, free): the regression of y on those features
-    free_on_scores: Floats  # (fit, response or 1, score, free): and of each score
+    gram: Floats  # (split, response or 1, score, score)
+    cross: Floats  # (split, response, score)
+    square: Floats  # (split, response)
+    count: Floats  # (split, response or 1): the subjects
+    unpenalised_inverse: (
+        Floats  # (split, response or 1, free, free): of the free features' gram
+    )
+    is_estimable: Booleans  # (split, response or 1, free): told apart from the others
+    y_on_unpenalised: (
+        Floats  # (split, response, free): the regression of y on those features
+    )
+    scores_on_unpenalised: (
+        Floats  # (split, response or 1, score, free): and of each score
+    )
 
     @property
-    def freedom(self) -> Floats:
+    def df(self) -> Floats:
         """Residual degrees of freedom, at least 1."""
-        return np.maximum(self.count - self.free_on_y.shape[-1], 1.0)
+        return np.maximum(self.count - self.y_on_unpenalised.shape[-1], 1.0)
 
     def completed(self, slopes: Floats) -> Floats:
-        """Coefficients of all the features, for slopes (fit, response, p, score)."""
-        free = self.free_on_y[:, :, None] - times(slopes, self.free_on_scores)
-        return np.concatenate([free, slopes], axis=-1)
+        """Coefficients of all the features, for slopes (split, response, p, score)."""
+        unpenalised = self.y_on_unpenalised[:, :, None] - batched_matmul(
+            slopes, self.scores_on_unpenalised
+        )
+        return np.concatenate([unpenalised, slopes], axis=-1)
 
 
 @dataclass(frozen=True)
@@ -66,16 +163,16 @@ class FoldSums:
     square: Floats  # (fold, response)
 
     @classmethod
-    def of(cls, cases: Cases, y: Responses, n_folds: int) -> Self:
-        width, n_responses = cases.features.shape[1], y.value.shape[1]
-        gram = np.zeros((n_folds, y.seen.shape[1], width, width))
+    def of(cls, design: ScoreDesign, y: MaskedResponse, n_folds: int) -> Self:
+        width, n_responses = design.features.shape[1], y.value.shape[1]
+        gram = np.zeros((n_folds, y.observed.shape[1], width, width))
         cross = np.zeros((n_folds, n_responses, width))
         square = np.zeros((n_folds, n_responses))
-        for fold, subjects in cases.by_fold():
+        for fold, subjects in design.by_fold():
             features, value = (
-                each.take(subjects, axis=0) for each in (cases.features, y.value)
+                each.take(subjects, axis=0) for each in (design.features, y.value)
             )
-            gram[fold] = _grams(features, y.seen[subjects])
+            gram[fold] = _grams(features, y.observed[subjects])
             cross[fold] = value.T @ features
             square[fold] = np.einsum("ir,ir->r", value, value)
         return cls(gram, cross, square)
@@ -96,28 +193,30 @@ class FoldSums:
         """The subjects, (fold, response or 1)."""
         return self.gram[..., 0, 0]
 
-    def centred(self, n_free: int) -> Centred:
-        """The sums of each fit, with the first ``n_free`` features regressed out."""
-        gram, cross, square = map(training, (self.gram, self.cross, self.square))
-        free, rest = slice(n_free), slice(n_free, None)
-        inverse = _pseudo_inverse(gram[..., free, free])
-        on_y = times(cross[..., free], inverse)
-        on_scores = gram[..., rest, free] @ inverse
-        return Centred(
-            gram[..., rest, rest] - on_scores @ gram[..., free, rest],
-            cross[..., rest] - times(on_y, gram[..., free, rest]),
-            np.maximum(square - dot(on_y, cross[..., free]), 0.0),
+    def partialled(self, n_unpenalised: int) -> PartialledSums:
+        """The sums of each fit, with the first ``n_unpenalised`` features regressed out."""
+        gram, cross, square = map(by_split, (self.gram, self.cross, self.square))
+        unpenalised, rest = slice(n_unpenalised), slice(n_unpenalised, None)
+        inverse = _pseudo_inverse(gram[..., unpenalised, unpenalised])
+        on_y = batched_matmul(cross[..., unpenalised], inverse)
+        on_scores = gram[..., rest, unpenalised] @ inverse
+        return PartialledSums(
+            gram[..., rest, rest] - on_scores @ gram[..., unpenalised, rest],
+            cross[..., rest] - batched_matmul(on_y, gram[..., unpenalised, rest]),
+            np.maximum(square - np.vecdot(on_y, cross[..., unpenalised]), 0.0),
             gram[..., 0, 0],
             inverse,
-            dot(inverse, gram[..., free, free]) > 1 - 1e-6,
+            np.vecdot(inverse, gram[..., unpenalised, unpenalised]) > 1 - 1e-6,
             on_y,
             on_scores,
         )
 
     def errors(self, coefficients: Floats) -> Floats:
         """Each fold's squared error under coefficients (fold, response, p, feature)."""
-        explained = 2 * self.cross[:, :, None] - times(coefficients, self.gram)
-        return np.maximum(self.square[..., None] - dot(explained, coefficients), 0.0)
+        explained = 2 * self.cross[:, :, None] - batched_matmul(coefficients, self.gram)
+        return np.maximum(
+            self.square[..., None] - np.vecdot(explained, coefficients), 0.0
+        )
 
 
 class SumsOfResponses(Protocol):
@@ -130,29 +229,29 @@ Extra = TypeVar("Extra", bound=SumsOfResponses)
 
 
 @dataclass(frozen=True)
-class Tally(Generic[Extra]):
+class SufficientStatistics(Generic[Extra]):
     """What the pass makes of some subjects. Its sums are of y less ``origin``."""
 
     origin: Floats  # (response,), NaN while no value has been seen
     sums: FoldSums
-    sample: Sample
+    subsample: Subsample
     feature_total: Floats  # over all the subjects, whether or not they have a response
     extra: Extra | None = None  # any further sums that a method needs
 
     @classmethod
     def of(
         cls,
-        cases: Cases,
+        design: ScoreDesign,
         y: Floats,
-        responses: Responses,
+        responses: MaskedResponse,
         n_folds: int,
         extra: Extra | None = None,
-        sample_size: int = SAMPLE_SIZE,
-    ) -> "Tally[Extra]":
-        sums = FoldSums.of(cases, responses, n_folds)
-        sample = Sample.of(cases, y, sample_size)
-        total = np.ones(len(cases)) @ cases.features
-        return cls(responses.origin, sums, sample, total, extra)
+        subsample_size: int = SUBSAMPLE_SIZE,
+    ) -> "SufficientStatistics[Extra]":
+        sums = FoldSums.of(design, responses, n_folds)
+        subsample = Subsample.of(design, y, subsample_size)
+        total = np.ones(len(design)) @ design.features
+        return cls(responses.origin, sums, subsample, total, extra)
 
     def __add__(self, other: Self) -> Self:
         origin = np.where(np.isnan(self.origin), other.origin, self.origin)
@@ -163,10 +262,17 @@ class Tally(Generic[Extra]):
         return type(self)(
             origin,
             self.sums + other.sums.shifted(step),
-            self.sample + other.sample,
+            self.subsample + other.subsample,
             self.feature_total + other.feature_total,
             extra,
         )
+
+    @property
+    def n_unpenalised(self) -> int:
+        return self.subsample.design.n_unpenalised
+
+    def partialled(self) -> PartialledSums:
+        return self.sums.partialled(self.n_unpenalised)
 
     @property
     def n_subjects(self) -> Floats:
@@ -179,16 +285,16 @@ class Tally(Generic[Extra]):
         return self.origin + total / np.maximum(self.n_subjects, 1)
 
 
-def _grams(features: Floats, seen: Floats) -> Floats:
+def _grams(features: Floats, observed: Floats) -> Floats:
     """The gram matrix of each column's subjects, by the smaller intermediate."""
     n, width = features.shape
-    if seen.shape[1] == 1:
-        kept = features if seen.all() else features[seen[:, 0] > 0]
+    if observed.shape[1] == 1:
+        kept = features if observed.all() else features[observed[:, 0] > 0]
         return (kept.T @ kept)[None]
-    if seen.shape[1] < width:
-        return (seen.T[:, None, :] * features.T) @ features
+    if observed.shape[1] < width:
+        return (observed.T[:, None, :] * features.T) @ features
     products = (features[:, :, None] * features[:, None, :]).reshape(n, width**2)
-    return (seen.T @ products).reshape(-1, width, width)
+    return (observed.T @ products).reshape(-1, width, width)
 
 
 def _pseudo_inverse(gram: Floats) -> Floats:

@@ -11,18 +11,18 @@ from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Floats, Integers
 from fdxr._core.grid import trapezoid_weights
 from fdxr._messages import as_attribute, captured_warnings, warn, warn_again
-from fdxr._model.inputs.arguments import require_level, whole_number
-from fdxr._model.inputs.covariates import Covariates
-from fdxr._model.inputs.folds import deal
+from fdxr._model.arguments import require_level, whole_number
+from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
 from fdxr._model.resampling.refitting import (
-    Fit,
-    Study,
+    FitFunction,
+    Refitter,
     by_kind,
     default_of,
     pooled,
     published,
 )
+from fdxr._model.response import assign_folds
 from fdxr._schema import bootstrapped
 from fdxr.exceptions import FdxrWarning, ResamplingWarning
 
@@ -33,7 +33,7 @@ _RESAMPLE = "_resample"
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
 
-def bootstrap_of(fit: Fit) -> Fit:
+def bootstrap_of(fit: FitFunction) -> FitFunction:
     """The public ``bootstrap`` of a method."""
 
     def bootstrap(
@@ -97,27 +97,30 @@ def bootstrap_of(fit: Fit) -> Fit:
         """
         n_resamples = whole_number("n_resamples", n_resamples, 2, MAX_RESAMPLES)
         require_level(level)
-        study, observations = Study.read(fit, "bootstrap", ds, x, y, keywords)
-        folds = deal(observations, keywords.get("cv", default_of(fit, "cv")), seed)
+        refitter, observations = Refitter.read(fit, "bootstrap", ds, x, y, keywords)
+        folds = assign_folds(
+            observations, keywords.get("cv", default_of(fit, "cv")), seed
+        )
         index = np.concatenate(folds.index.items())
         with captured_warnings() as given:
-            y = study.response.values
-            model = study.fit(study.data, y, study.covariates, cv=index, seed=seed)
+            y = refitter.response.values
+            model = refitter.fit(
+                refitter.data, y, refitter.covariates, cv=index, seed=seed
+            )
         for warning in given:
-            if str(warning) not in map(str, study.warnings):
+            if str(warning) not in map(str, refitter.warnings):
                 warn_again(warning)
         order = np.argsort(np.concatenate(observations.keys.items()))
-        resampling = _Resampling.around(model, study, order, index, seed)
+        resampling = _Resampling.around(model, refitter, order, index, seed)
         with progress_bars(progress):
-            outcomes, by_resample = study.run(resampling.refit, range(n_resamples))
+            outcomes, by_resample = refitter.run(resampling.refit, range(n_resamples))
 
         draws, failures = _fitted(outcomes)
         result = _intervals(model, draws, level)
         result.attrs = {"level": level, "n_resamples": len(draws)}
-        if study.response.event is not None:
-            result.attrs["event"] = study.response.event
+        result.attrs |= refitter.response.attrs
         recorded = [*given, *failures]
-        for kind in by_kind(enumerate(by_resample), [*study.warnings, *given]):
+        for kind in by_kind(enumerate(by_resample), [*refitter.warnings, *given]):
             recorded.append(pooled(kind, n_resamples, "resample"))
             # Fewer resamples than lie beyond one end cannot have set it.
             if len(kind) > n_resamples * (1 - level) / 2:
@@ -129,7 +132,7 @@ def bootstrap_of(fit: Fit) -> Fit:
 
 @dataclass(frozen=True)
 class _Resampling:
-    study: Study
+    refitter: Refitter
     estimates: xr.Dataset  # of all the subjects
     labels: Labels
     covariates: Covariates
@@ -142,7 +145,7 @@ class _Resampling:
     def around(
         cls,
         model: xr.Dataset,
-        study: Study,
+        refitter: Refitter,
         order: Integers,
         folds: Integers,
         seed: int,
@@ -150,7 +153,7 @@ class _Resampling:
         labels, settings = Labels.of_model(model), dict[str, Any](seed=seed)
         if model.attrs.get("smoother", "given") != "given":
             settings |= {"grid": model[labels.axis.name], "domain": None}
-        rule = study.keywords.get("bandwidth")
+        rule = refitter.keywords.get("bandwidth")
         if isinstance(rule, str) and rule == "cv" and "grid" in settings:
             # The smoother deals its own folds, which would part a subject's copies.
             settings["bandwidth"] = {
@@ -160,24 +163,26 @@ class _Resampling:
             }
         covariates = Covariates.from_attrs(model.attrs)
         estimates = _estimates(model)
-        return cls(study, estimates, labels, covariates, settings, order, folds, seed)
+        return cls(
+            refitter, estimates, labels, covariates, settings, order, folds, seed
+        )
 
     def refit(self, number: int) -> xr.Dataset | ValueError:
         """One resample's estimates, or why it has none."""
-        study, n = self.study, len(self.order)
+        refitter, n = self.refitter, len(self.order)
         drawn = self.order[
             np.random.default_rng([self.seed, number]).integers(n, size=n)
         ]
         turns = np.argsort(drawn, kind="stable")  # Lazy data are best read in order.
         subjects = drawn[turns]
-        data, y = study.take(subjects)
+        data, y = refitter.take(subjects)
         data, y = (
-            _relabelled(data, study.subject, turns),
-            _relabelled(y, study.subject, turns),
+            _relabelled(data, refitter.subject, turns),
+            _relabelled(y, refitter.subject, turns),
         )
         try:
-            model = study.fit(
-                data, y, study.covariates, cv=self.folds[subjects], **self.settings
+            model = refitter.fit(
+                data, y, refitter.covariates, cv=self.folds[subjects], **self.settings
             )
         except ValueError as error:
             return error

@@ -14,9 +14,9 @@ import xarray as xr
 from fdxr._blocks import spread
 from fdxr._core.arrays import Integers
 from fdxr._messages import captured_warnings, listing
-from fdxr._model.fitting.curves import read_curves
-from fdxr._model.inputs.covariates import Covariates
-from fdxr._model.inputs.response import Response
+from fdxr._model.covariates import Covariates
+from fdxr._model.estimation import read_curves
+from fdxr._model.response import Response
 from fdxr._model.storage import require_data
 from fdxr.exceptions import FdxrWarning
 from fdxr.ragged import isel
@@ -25,7 +25,7 @@ from fdxr.ragged._layout.bookkeeping import BOOKKEEPING
 from fdxr.ragged._layout.kinds import Ragged
 from fdxr.ragged._observations import Observations, per_subject
 
-Fit = Callable[..., xr.Dataset]
+FitFunction = Callable[..., xr.Dataset]
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
@@ -34,10 +34,10 @@ _MARK = "_is_subject"
 
 
 @dataclass(frozen=True)
-class Study:
+class Refitter:
     """A method with its settings, and no more of the data than it reads."""
 
-    method: Fit
+    method: FitFunction
     keywords: Mapping[str, Any]
     data: xr.Dataset
     x: str | Sequence[str]
@@ -49,7 +49,7 @@ class Study:
     @classmethod
     def read(
         cls,
-        method: Fit,
+        method: FitFunction,
         call: str,
         ds: xr.Dataset,
         x: str | Sequence[str],
@@ -63,12 +63,12 @@ class Study:
             family = keywords.get("family", "gaussian")
             response = Response.read(observations, y, family)
         if not response.is_lazy:
-            response = Response(response.values.compute(), response.event)
+            response = replace(response, values=response.values.compute())
         learnt = Covariates.learn(observations, keywords.get("covariates"))
         names = tuple(covariate.name for covariate in learnt.each)
         data, time = _needed(observations, names), str(observations.layout.time)
-        study = cls(method, keywords, data, x, response, names, time, warnings)
-        return study, observations
+        refitter = cls(method, keywords, data, x, response, names, time, warnings)
+        return refitter, observations
 
     @property
     def subject(self) -> Hashable:
@@ -107,15 +107,15 @@ class Study:
         return [result for result, _ in done], [given for _, given in done]
 
 
-def name_of(method: Fit) -> str:
-    return method.__module__.rpartition(".")[2]
+def name_of(method: FitFunction) -> str:
+    return method.__module__.removeprefix("fdxr.")
 
 
-def default_of(method: Fit, keyword: str) -> Any:
+def default_of(method: FitFunction, keyword: str) -> Any:
     return inspect.signature(method).parameters[keyword].default
 
 
-def published(function: Fit, method: Fit) -> Fit:
+def published(function: FitFunction, method: FitFunction) -> FitFunction:
     """The function as a member of the method's module, and documented for it."""
     function.__module__, function.__qualname__ = method.__module__, function.__name__
     function.__doc__ = (function.__doc__ or "").replace("METHOD", name_of(method))
@@ -147,7 +147,9 @@ def pooled(
     )
 
 
-def _require_keywords(method: Fit, call: str, keywords: Mapping[str, Any]) -> None:
+def _require_keywords(
+    method: FitFunction, call: str, keywords: Mapping[str, Any]
+) -> None:
     parameters = inspect.signature(method).parameters.values()
     known = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
     if unknown := [name for name in keywords if name not in known]:

@@ -12,23 +12,25 @@ import xarray as xr
 from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Integers
 from fdxr._messages import as_attribute, listing, require_choice, warn, warn_again
-from fdxr._model.inputs.arguments import OUTSIDE, require_level
-from fdxr._model.inputs.folds import deal
+from fdxr._model.arguments import OUTSIDE, require_level
 from fdxr._model.labels import Labels, Quantity
 from fdxr._model.resampling.refitting import (
-    Fit,
-    Study,
+    FitFunction,
+    Refitter,
     by_kind,
     default_of,
     pooled,
     published,
 )
+from fdxr._model.response import assign_folds
 from fdxr._schema import VALIDATION
 from fdxr.exceptions import ResamplingWarning
 from fdxr.ragged._observations import Observations
 
 
-def cross_validation_of(fit: Fit, predict: Callable[..., xr.Dataset]) -> Fit:
+def cross_validation_of(
+    fit: FitFunction, predict: Callable[..., xr.Dataset]
+) -> FitFunction:
     """The public ``cross_validate`` of a method."""
 
     def cross_validate(
@@ -96,25 +98,29 @@ def cross_validation_of(fit: Fit, predict: Callable[..., xr.Dataset]) -> Fit:
         """
         require_level(level)
         require_choice("outside", outside, OUTSIDE)
-        study, observations = Study.read(fit, "cross_validate", ds, x, y, keywords)
+        refitter, observations = Refitter.read(
+            fit, "cross_validate", ds, x, y, keywords
+        )
         options = {
             "level": level,
             "interval": interval,
             "outside": outside,
-            "time": study.time,
+            "time": refitter.time,
         }
-        folds = deal(observations, cv, seed)
+        folds = assign_folds(observations, cv, seed)
         index = np.concatenate(folds.index.items())
         if inner_cv is None:
             is_grouped = _gives_labels(cv) and len(folds) > 2
             inner_cv = index if is_grouped else default_of(fit, "cv")
         elif _gives_labels(inner_cv):
-            inner_cv = np.concatenate(deal(observations, inner_cv, seed).index.items())
+            inner_cv = np.concatenate(
+                assign_folds(observations, inner_cv, seed).index.items()
+            )
         validation = _Validation(
-            study, predict, options, folds.labels, index, inner_cv, seed
+            refitter, predict, options, folds.labels, index, inner_cv, seed
         )
         with progress_bars(progress):
-            return validation.run(_labels(study, observations))
+            return validation.run(_labels(refitter, observations))
 
     return published(cross_validate, fit)
 
@@ -130,7 +136,7 @@ class _HeldOut:
 
 @dataclass(frozen=True)
 class _Validation:
-    study: Study
+    refitter: Refitter
     predict: Callable[..., xr.Dataset]
     options: dict[str, Any]  # for predict
     names: np.ndarray  # of the folds
@@ -139,7 +145,7 @@ class _Validation:
     seed: int
 
     def run(self, labels: Labels) -> xr.Dataset:
-        study, response = self.study, self.study.response
+        refitter, response = self.refitter, self.refitter.response
         known = labels.dataset(
             {
                 "observed": response.values.data.astype(float),
@@ -147,39 +153,41 @@ class _Validation:
             }
         )
         jobs = list(self._jobs())
-        parts, by_job = study.run(self._predict, jobs)
+        parts, by_job = refitter.run(self._predict, jobs)
         joined = xr.concat(
-            parts, study.subject, coords="minimal", compat="override", join="override"
+            parts,
+            refitter.subject,
+            coords="minimal",
+            compat="override",
+            join="override",
         )
         order = np.argsort(np.concatenate([job.subjects for job in jobs]))
-        result = joined.isel({study.subject: order})
+        result = joined.isel({refitter.subject: order})
         result = result.assign({name: known[name].variable for name in VALIDATION})
 
         by_fold = zip((self.names[job.fold] for job in jobs), by_job, strict=True)
-        kinds = by_kind(by_fold, study.warnings)
+        kinds = by_kind(by_fold, refitter.warnings)
         warnings = [pooled(kind, len(self.names), "fold") for kind in kinds]
         for warning in warnings:
             warn_again(warning)
         result.attrs |= as_attribute(warnings)
-        if response.event is not None:
-            result.attrs["event"] = response.event
-        return result
+        return result.assign_attrs(response.attrs)
 
     def _jobs(self) -> Iterator[_HeldOut]:
         """Each fold, split where some of its subjects have a level of their own."""
-        covariates = np.array(self.study.covariates, object)
+        covariates = np.array(self.refitter.covariates, object)
         for fold in np.unique(self.index):
             is_held = self.index == fold
             subjects = np.flatnonzero(is_held)
             unseen = np.zeros((len(subjects), len(covariates)), bool)
             for j, name in enumerate(covariates):
-                unseen[:, j] = _is_unseen(self.study.data[name], is_held)
+                unseen[:, j] = _is_unseen(self.refitter.data[name], is_held)
             for row in np.unique(unseen, axis=0):
                 alike = subjects[(unseen == row).all(axis=1)]
                 yield _HeldOut(fold, alike, tuple(covariates[row]))
 
     def _predict(self, job: _HeldOut) -> xr.Dataset:
-        study, others = self.study, np.flatnonzero(self.index != job.fold)
+        refitter, others = self.refitter, np.flatnonzero(self.index != job.fold)
         cv = self.inner_cv
         if isinstance(cv, np.ndarray):
             cv = cv[others]
@@ -191,10 +199,10 @@ class _Validation:
                 ResamplingWarning,
                 about=name,
             )
-        usable = [name for name in study.covariates if name not in job.unusable]
+        usable = [name for name in refitter.covariates if name not in job.unusable]
         try:
-            model = study.fit(*study.take(others), usable, cv=cv, seed=self.seed)
-            return self.predict(model, study.take(job.subjects)[0], **self.options)
+            model = refitter.fit(*refitter.take(others), usable, cv=cv, seed=self.seed)
+            return self.predict(model, refitter.take(job.subjects)[0], **self.options)
         except ValueError as error:
             error.add_note(f"Fold {listing([self.names[job.fold]])} was held out.")
             raise
@@ -213,8 +221,8 @@ def _is_unseen(covariate: xr.DataArray, is_held: np.ndarray) -> np.ndarray:
     return ~values[is_held].isin(seen).to_numpy()
 
 
-def _labels(study: Study, observations: Observations) -> Labels:
+def _labels(refitter: Refitter, observations: Observations) -> Labels:
     predictors = tuple(map(Quantity, observations.predictors))
     labels = Labels(observations.axis, np.empty(0), predictors)
-    labels = labels.for_response(study.response.values)
+    labels = labels.for_response(refitter.response.values, refitter.response.family)
     return replace(labels.for_subjects(observations), schema=VALIDATION)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Keys
-from fdxr._core.keys import scramble
+from fdxr._core.curves import scramble
 from fdxr._messages import listing
 from fdxr.ragged._layout.decode import default_fill, is_known
 from fdxr.ragged._layout.partition import Partition, PerBlock

@@ -1,0 +1,98 @@
+"""The regression on curves too many to hold, from sums that add across blocks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from fdxr._core.apls.components import Covariances
+from fdxr._core.apls.regression import Fits, Plan
+from fdxr._core.apls.working_basis import WorkingBasis
+from fdxr._core.arrays import Floats, Integers, Keys
+from fdxr._core.regression.cross_validation import partial_sums, select
+from fdxr._core.regression.sums import (
+    MaskedResponse,
+    ScoreDesign,
+    SufficientStatistics,
+    by_split,
+)
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The count, mean and centred sum of squares of some curves."""
+
+    count: int
+    origin: Floats  # one of the curves, so that a large mean costs no accuracy
+    offset: Floats  # the mean less the origin
+    square: Floats
+
+    @classmethod
+    def of(cls, curves: Floats) -> Self:
+        centred = curves - curves[0]
+        offset = centred.mean(axis=0)
+        centred -= offset
+        return cls(len(curves), curves[0].copy(), offset, centred.T @ centred)
+
+    def __add__(self, other: Self) -> Self:
+        count = self.count + other.count
+        step = (other.origin - self.origin) + (other.offset - self.offset)
+        share = other.count / count
+        square = self.square + other.square + self.count * share * np.outer(step, step)
+        return type(self)(count, self.origin, self.offset + share * step, square)
+
+
+def design(
+    frame: WorkingBasis, curves: Floats, key: Keys, fold: Integers
+) -> ScoreDesign:
+    return ScoreDesign.of(frame.coordinates(curves, np.arange(len(key))), key, fold)
+
+
+@dataclass(frozen=True)
+class StreamedRegression:
+    plan: Plan
+    n_folds: int
+
+    @property
+    def passes(self) -> list[Callable[..., Any]]:
+        return [self._summarise]
+
+    @property
+    def outputs(self) -> dict[str, Any]:
+        return self.plan.outputs
+
+    @property
+    def workspace(self) -> int:
+        plan, width = self.plan, self.plan.frame.width + 1
+        n_vectors = max(plan.size + 1, 0 if plan.same_subjects else width)
+        return (self.n_folds + 1) * n_vectors * width
+
+    def finish(self, statistics: SufficientStatistics[Any]) -> dict[str, Any]:
+        gram, sums = by_split(statistics.sums.gram), by_split(statistics.sums.cross)
+        count = np.maximum(gram[..., 0, 0], 1.0)
+        mean, y_mean = gram[..., 0, 1:] / count[..., None], sums[..., 0] / count
+        cross = sums[..., 1:] / count[..., None] - y_mean[..., None] * mean
+        gram = np.ascontiguousarray(gram[..., 1:, 1:])
+        scale = np.einsum("rii->ri", gram[-1])
+        covariances = Covariances(gram, count, mean, scale)
+        components = self.plan.basis(covariances, cross, self.plan.size)
+        fits = Fits(components, mean, y_mean, cross)
+
+        slopes = partial_sums(components.basis, components.coefficient)
+        intercept = y_mean[..., None] - np.vecdot(slopes, mean[:, :, None])
+        path = np.concatenate([intercept[..., None], slopes], axis=-1)
+        choice = select(statistics.sums, path, self.plan.wanted(fits))
+        variance = statistics.sums.square.sum(axis=0) / count[-1] - y_mean[-1] ** 2
+        residuals = choice.residuals(statistics.subsample, statistics.origin)
+        return self.plan.results(
+            fits,
+            statistics.origin,
+            statistics.n_subjects,
+            variance,
+            choice.cv_error,
+            residuals,
+        )
+
+    def _summarise(self, design: ScoreDesign, y: Floats) -> SufficientStatistics[Any]:
+        return SufficientStatistics.of(design, y, MaskedResponse.of(y), self.n_folds)

@@ -1,0 +1,217 @@
+"""Cumulative slicing and its link, cross-validated together."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdxr._core.arrays import Floats, Integers, Outputs, Results
+from fdxr._core.curves import Block
+from fdxr._core.fcs.design import N_POINTS, n_coefficients
+from fdxr._core.fcs.directions import N_SLICES, Kernel, Slices, Weight, slice_edges
+from fdxr._core.fcs.link import Links, fit_links
+from fdxr._core.fcs.prediction import through_link
+from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.regression.cross_validation import (
+    CALIBRATION_OUTPUTS,
+    calibrate,
+    first_minimum,
+)
+from fdxr._core.regression.sums import (
+    SUBSAMPLE_SIZE,
+    MaskedResponse,
+    ScoreDesign,
+    SufficientStatistics,
+)
+
+
+class _Candidates(NamedTuple):
+    """The fits to all the subjects, and the residuals out of fold."""
+
+    eigenvalues: Floats  # (truncation, response, index)
+    slopes: Floats  # (truncation, response, index, score)
+    ranges: Floats  # (truncation, response, index, 2)
+    coefficients: Floats  # (truncation, n_terms, response, coefficient)
+    residuals: Floats  # (truncation, n_terms, response, subject)
+
+
+@dataclass(frozen=True)
+class SlicedRegression:
+    """Everything that sees y is redone for each fold. The curves' moments stay.
+
+    The directions use every subject. The link, which has few parameters, uses a sample.
+    """
+
+    expansion: KarhunenLoeve
+    n_subjects: int
+    n_folds: int
+    size: int  # the most directions
+    max_truncation: int
+    n_components: int | None
+    truncation: int | None
+    is_surface: bool
+    weight: Weight
+    shrink: bool
+
+    def design(self, block: Block, fold: Integers) -> ScoreDesign:
+        scores = self.expansion.scores(block)[:, : self.max_truncation]
+        return ScoreDesign.of_block(block, scores, fold)
+
+    @property
+    def passes(self) -> list[Callable[..., Any]]:
+        if self.n_subjects <= SUBSAMPLE_SIZE:
+            return [self._tally]
+        return [self._tally, self._slice]
+
+    @property
+    def workspace(self) -> int:
+        n_candidates = (self.size + 1) * self.max_truncation
+        by_fold = max((self._width + 1) ** 2, N_SLICES * (self.max_truncation + 2))
+        residuals = n_candidates * min(self.n_subjects, SUBSAMPLE_SIZE)
+        return max(residuals, (self.n_folds + 1) * by_fold)
+
+    @property
+    def outputs(self) -> Outputs:
+        outputs: Outputs = {
+            "direction": ((self.size, *self.expansion.mu.shape), float),
+            "eigenvalue": ((self.size,), float),
+            "n_components": ((), int),
+            "n_eigenfunctions": ((), int),
+            "cv_error": ((self.size + 1, self.max_truncation), float),
+            "y_mean": ((), float),
+            "n_subjects": ((), int),
+            "link_intercept": ((), float),
+            "link_index": ((self.size, N_POINTS), float),
+            "link_value": ((self.size, N_POINTS), float),
+            "_link_coefficient": ((self._width,), float),
+            **CALIBRATION_OUTPUTS,
+        }
+        if self.is_surface:
+            outputs["link_surface"] = ((N_POINTS, N_POINTS), float)
+        return outputs
+
+    def finish(
+        self, statistics: SufficientStatistics[Any], slices: Slices | None = None
+    ) -> Results:
+        design, y = statistics.subsample.design, statistics.subsample.y
+        if slices is None:
+            slices = Slices.of_subjects(design, y, self.weight(y))
+        if (slices.weight.sum(axis=1) == 0)[statistics.n_subjects > 1].any():
+            raise ValueError(
+                "weight is zero for every value of a response. Check that it is "
+                "written in the response's units."
+            )
+        kernel = Kernel.of(slices, statistics.partialled())
+        centred = np.ascontiguousarray((y - statistics.y_mean).T)
+        truncations = range(1, self.max_truncation + 1)
+        each = [self._candidate(kernel, design, centred, s) for s in truncations]
+        found = _Candidates(*map(np.stack, zip(*each, strict=True)))
+
+        count = np.count_nonzero(~np.isnan(y), axis=0)
+        squares = np.nansum(found.residuals**2, axis=-1)
+        cv_error = (squares / np.where(count > 1, count, np.nan)).T
+        n_used, s = self._choose(cv_error, np.count_nonzero(found.eigenvalues, axis=-1))
+
+        r = np.arange(len(n_used))
+        coordinates = found.slopes[s, r] / np.sqrt(self._eigenvalues)
+        length = np.linalg.norm(coordinates, axis=-1, keepdims=True)
+        length[length == 0] = 1.0
+        rest = ((0, 0), (0, 0), (0, self.expansion.rank - self.max_truncation))
+        direction = self.expansion.slope(np.pad(coordinates / length, rest))
+        coefficients = found.coefficients[s, n_used, r]
+        coefficients[:, 0] += statistics.y_mean
+        links = Links.single(found.ranges[s, r] / length, coefficients, n_used)
+
+        assert design.block is not None
+        slopes = self.expansion.on_scores(direction)
+        _, conditional_variance = through_link(
+            self.expansion, design.block, slopes, links
+        )
+        calibration = calibrate(found.residuals[s, n_used, r].T, conditional_variance)
+        return self._tables(links) | {
+            "direction": direction,
+            "eigenvalue": found.eigenvalues[s, r],
+            "n_components": n_used,
+            "n_eigenfunctions": s + 1,
+            "cv_error": cv_error,
+            "y_mean": statistics.y_mean,
+            "n_subjects": statistics.n_subjects,
+            "_link_coefficient": coefficients,
+            **calibration,
+        }
+
+    @property
+    def _width(self) -> int:
+        return n_coefficients(self.size, self.is_surface)
+
+    @property
+    def _eigenvalues(self) -> Floats:
+        return self.expansion.eigenvalues[: self.max_truncation]
+
+    def _tally(self, design: ScoreDesign, y: Floats) -> SufficientStatistics[Any]:
+        return SufficientStatistics.of(design, y, MaskedResponse.of(y), self.n_folds)
+
+    def _slice(
+        self, design: ScoreDesign, y: Floats, statistics: SufficientStatistics[Any]
+    ) -> Slices:
+        edges = slice_edges(statistics.subsample.y)
+        return Slices.between(edges, design, y, self.weight(y), self.n_folds)
+
+    def _candidate(
+        self, kernel: Kernel, design: ScoreDesign, y: Floats, truncation: int
+    ) -> _Candidates:
+        """One truncation's. More terms than it has directions repeat the last fit."""
+        scores, fold = design.features[:, 1:], design.fold
+        # A priori, a direction is white noise.
+        prior = self._eigenvalues if self.shrink else None
+        eigenvalues, slopes = kernel.directions(truncation, self.size, prior)
+        most = min(self.size, truncation)
+        ranges, path = fit_links(scores, fold, y, slopes, most, self.is_surface)
+        held_out = np.einsum("rika,ia->rik", slopes[:, fold], scores)
+        residuals = [
+            y - Links(ranges, coefficients, np.full(len(y), k))(held_out, fold)
+            for k, coefficients in enumerate(path)
+        ]
+        terms = np.minimum(np.arange(self.size + 1), most)
+        whole = (eigenvalues[:, -1], slopes[:, -1], ranges[:, -1], path[terms, :, -1])
+        return _Candidates(*whole, np.stack(residuals)[terms])
+
+    def _choose(
+        self, cv_error: Floats, n_directions: Integers
+    ) -> tuple[Integers, Integers]:
+        """Each response's number of directions, and its truncation less one."""
+        k, s = np.indices(cv_error.shape[1:])
+        available = n_directions.T[:, None, :]
+        allowed = np.ones(s.shape, bool)
+        if self.truncation is not None:
+            allowed = s + 1 == self.truncation
+        if self.n_components is None:
+            allowed = allowed & (k <= available)
+        else:
+            most = (available * allowed).max(axis=(1, 2), keepdims=True)
+            allowed = allowed & (k == np.minimum(most, self.n_components))
+            allowed &= k <= available
+        errors = np.nan_to_num(cv_error)
+        barred = 2 * errors.max(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
+        errors = np.where(allowed, errors, barred).reshape(len(errors), -1)
+        return np.divmod(first_minimum(errors), self.max_truncation)
+
+    def _tables(self, links: Links) -> Results:
+        """The link over each index's range, to look at. Each curve is 0 at index 0."""
+        n_responses = len(links.n_used)
+        low, high = np.moveaxis(links.ranges[:, 0], -1, 0)
+        points = np.linspace(low, high, N_POINTS, axis=-1)
+        intercept = links(np.zeros((n_responses, 1, self.size)))
+        along_axes = np.einsum("rkp,kj->rkpj", points, np.eye(self.size))
+        flat = along_axes.reshape(n_responses, self.size * N_POINTS, self.size)
+        values = (links(flat) - intercept).reshape(points.shape)
+        tables = {
+            "link_intercept": intercept,
+            "link_index": points,
+            "link_value": values,
+        }
+        if self.is_surface:
+            pairs = along_axes[:, 0, :, None] + along_axes[:, 1, None, :]
+            tables["link_surface"] = links(pairs.reshape(n_responses, -1, 2))
+        return tables

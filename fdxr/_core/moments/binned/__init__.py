@@ -1,0 +1,1 @@
+"""The smoothers of binned products of residuals: local linear and FACE."""

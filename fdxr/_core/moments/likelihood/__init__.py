@@ -1,0 +1,1 @@
+"""The default smoother: a mixed model in splines, by penalised likelihood."""

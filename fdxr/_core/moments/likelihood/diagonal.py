@@ -1,0 +1,138 @@
+"""A first, cheap model: independent coefficients in a basis ordered by roughness.
+
+Its variances, the *spectrum*, give the full model its scale and its starting point.
+"""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fdxr._core.arrays import Floats
+from fdxr._core.linalg import positions
+from fdxr._core.moments.likelihood.deviance import Deviance, SubjectDesigns
+from fdxr._core.moments.likelihood.newton import cholesky, minimise
+from fdxr._core.moments.likelihood.objective import NoisePenalty
+from fdxr._core.splines import bspline_basis, difference_penalty
+
+# The penalty on the steps between neighbouring log variances, and the slight one on
+# their level.
+_STIFFNESS = 1.0
+_ANCHOR = 0.002
+
+
+@functools.cache
+def roughness_basis(n_splines: int, order: int) -> Floats:
+    """Orthonormal functions of rising roughness, as columns of spline coefficients.
+
+    Roughness is the size of the derivative of this order. The first functions are the
+    polynomials that have none, by degree.
+    """
+    nodes, weights = legendre.leggauss(4)
+    n_intervals = n_splines - 3
+    time = (np.arange(n_intervals)[:, None] + (nodes + 1) / 2).ravel() / n_intervals
+    weights = np.tile(weights / 2 / n_intervals, n_intervals)
+    splines = bspline_basis(time, n_splines)
+    white = np.linalg.inv(np.linalg.cholesky(splines.T * weights @ splines)).T
+    if order <= 2:
+        derivative = bspline_basis(time, n_splines, order)
+        roughness = derivative.T * weights @ derivative
+    else:
+        roughness = difference_penalty(n_splines, order)
+    rotation = np.linalg.eigh(white.T @ roughness @ white)[1]
+    polynomials = legendre.legvander(2 * time - 1, order - 1)
+    polynomials *= np.sqrt(2 * np.arange(order) + 1)
+    rotation[:, :order] = (splines @ white).T * weights @ polynomials
+    return white @ rotation
+
+
+@dataclass(frozen=True)
+class DiagonalModel:
+    """The log variances, then the log noise, with their penalised deviance."""
+
+    rows: SubjectDesigns
+    logs: Floats
+    dispersion: float  # the deviance counts this many times less
+
+    @classmethod
+    def start(cls, rows: SubjectDesigns, dispersion: float = 1.0) -> Self:
+        return cls(
+            rows, np.r_[_typical(rows.design.shape[1]), np.log(0.25)], dispersion
+        )
+
+    def fitted(self) -> Self:
+        return minimise(self, tolerance=1e-2).point
+
+    @property
+    def factor(self) -> Floats:
+        return np.diag(np.exp(self.logs[:-1] / 2))
+
+    @property
+    def noise(self) -> float:
+        return float(np.exp(self.logs[-1]))
+
+    @functools.cached_property
+    def deviance(self) -> Deviance:
+        return Deviance.of(self.rows.reparametrised(self.factor), self.noise)
+
+    @property
+    def value(self) -> float:
+        penalty = float(self._departure @ self._precision @ self._departure)
+        return self.deviance.value + penalty + self._noise_penalty.value
+
+    def marginal_deviance(self) -> float:
+        """Minus twice the log marginal likelihood, by Laplace's method."""
+        volume = 2 * np.log(np.diag(cholesky(self.curvatures()))).sum()
+        volume -= np.linalg.slogdet(2 * self._precision)[1]
+        return self.value / self.dispersion + volume
+
+    def overdispersion(self) -> float:
+        """How many times more the subjects' gradients vary than Gaussian ones would."""
+        deviance = self.deviance
+        expected = deviance.information[:, np.diag(positions(deviance.size))]
+        weight = 1 / ((expected**2).sum(axis=0) + 2 * np.diag(self._precision))
+        observed = ((deviance.scores**2 - expected) ** 2).sum(axis=0) @ weight
+        return max(1.0, (observed + 2) / (2 * (expected**2).sum(axis=0) @ weight + 2))
+
+    def gradient(self) -> Floats:
+        return np.r_[
+            np.diag(self.deviance.covariance_gradient)
+            + 2 * self._precision @ self._departure,
+            self.deviance.noise_gradient + self._noise_penalty.gradient,
+        ]
+
+    def curvatures(self) -> Iterator[Floats]:
+        deviance = self.deviance
+        squares = np.einsum("ip,ip->p", deviance.information, deviance.information)
+        own = squares[positions(deviance.size)] + 2 * self._precision
+        # Where a variance is too small, the expected curvature alone would overshoot.
+        own += np.diag(np.abs(np.diag(deviance.covariance_gradient)))
+        mixed = np.diag(deviance.noise_information)[:, None]
+        corner = deviance.noise_fisher + self._noise_penalty.curvature
+        corner += max(-deviance.noise_gradient, 0)
+        yield np.block([[own, mixed], [mixed.T, corner]])
+
+    def moved(self, step: Floats) -> Self:
+        return replace(self, logs=self.logs + step)
+
+    @property
+    def _departure(self) -> Floats:
+        return self.logs[:-1] - _typical(len(self.logs) - 1)
+
+    @functools.cached_property
+    def _precision(self) -> Floats:
+        size = len(self.logs) - 1
+        steps = _STIFFNESS * difference_penalty(size, 1)
+        return self.dispersion * (steps + _ANCHOR * np.eye(size))
+
+    @property
+    def _noise_penalty(self) -> NoisePenalty:
+        return NoisePenalty.at(self.noise, self.rows.n_observations)
+
+
+def _typical(size: int) -> Floats:
+    """Log variances of curves a little smoother than Brownian motion."""
+    return np.log(0.5) - 2.5 * np.log1p(np.arange(size))

@@ -1,0 +1,72 @@
+"""The principal component scores of a block of subjects."""
+
+import numpy as np
+
+from fdxr._core.arrays import Floats
+from fdxr._core.curves import Block, Curves
+from fdxr._core.process.expansion import KarhunenLoeve
+
+
+def conditional(expansion: KarhunenLoeve, size: int, block: Block) -> dict[str, Floats]:
+    """E[xi | observations], (subject, size)."""
+    return {
+        "score": expansion.scores(block)[:, :size]
+        * np.sqrt(expansion.eigenvalues[:size])
+    }
+
+
+def covariance(expansion: KarhunenLoeve, size: int, block: Block) -> dict[str, Floats]:
+    """Cov(xi | observations), (subject, size, size)."""
+    root = np.sqrt(expansion.eigenvalues[:size])
+    result = np.empty((len(block), size, size))
+    for run, posterior in expansion.posteriors(block):
+        result[run] = posterior.covariance(size) * np.outer(root, root)
+    return {"score_covariance": result}
+
+
+def integrated(expansion: KarhunenLoeve, size: int, block: Block) -> dict[str, Floats]:
+    """The integral of (x - mu) phi over each subject's own points, (subject, size)."""
+    scores = np.zeros((len(block), size))
+    for j, curves in enumerate(expansion.residuals(block)):
+        weighted = curves.value * _weights(curves, *expansion.grid[[0, -1]])
+        owner = curves.owner
+        for k, function in enumerate(
+            expansion.eigenfunctions[:size, j] / expansion.scale[j]
+        ):
+            terms = weighted * np.interp(curves.time, expansion.grid, function)
+            scores[:, k] += np.bincount(owner, terms, len(block))
+    return {"score": scores}
+
+
+def weighted_rss(expansion: KarhunenLoeve, sample: Block, scores: Floats) -> float:
+    """The sum of squares about the fitted curves, in units of the noise."""
+    total, variances = 0.0, expansion.noise.variances(sample)
+    for j, curves in enumerate(expansion.residuals(sample)):
+        fitted = scores @ expansion.factor[:, j]
+        # One long curve of all the subjects' values, end to end.
+        position = np.interp(
+            curves.time, expansion.grid, np.arange(len(expansion.grid))
+        )
+        position += curves.owner * len(expansion.grid)
+        at_times = np.interp(position, np.arange(fitted.size), fitted.ravel())
+        total += np.sum((curves.value - at_times) ** 2 / variances[j])
+    return total
+
+
+def _weights(curves: Curves, first: float, last: float) -> Floats:
+    """The length of the domain that is nearest to each row, which replicates share.
+
+    This is the trapezoid rule, with the first and last values held out to the ends.
+    """
+    owner, time = curves.owner, np.clip(curves.time, first, last)
+    order = np.lexsort((time, owner))
+    time = time[order]
+    opens_subject = np.diff(owner, prepend=-1) > 0
+    opens_visit = opens_subject | (np.diff(time, prepend=first) > 0)
+    visit = np.cumsum(opens_visit) - 1
+    time, is_first = time[opens_visit], opens_subject[opens_visit]
+    left = np.where(is_first, first, (np.roll(time, 1) + time) / 2)
+    right = np.where(np.roll(is_first, -1), last, np.roll(left, -1))
+    weights = np.empty(len(order))
+    weights[order] = ((right - left) / np.bincount(visit))[visit]
+    return weights

@@ -1,0 +1,215 @@
+"""The compiled loop that conditions each subject's scores on its observations."""
+
+import math
+
+import numpy as np
+
+from fdxr._core.arrays import Floats, Integers
+from fdxr._core.jit import kernel, subroutine
+
+
+@kernel
+def condition(
+    start: Integers,
+    time: Floats,
+    value: Floats,
+    noise: Floats,
+    covariates: Floats,
+    grid: Floats,
+    loadings: Floats,
+    gram: Floats,
+    offsets: Floats,
+    size: int,
+    with_covariance: bool,
+) -> tuple[Floats, Floats]:
+    """Mean and covariance of the first of z ~ N(0, I), given x = mean + h'z + noise.
+
+    ``start`` is (predictor, subject + 1). The tables have a row for each node, which is
+    a predictor and a grid point, and are in units of that predictor's sigma, and
+    ``noise`` is each observation's error variance in those units. The tables hold
+    h, its inner products, and the ``offsets``: 1, the mean, and its shift by each
+    covariate. The covariance is packed: its lower triangle, row by row.
+    """
+    n_subjects, rank = start.shape[1] - 1, loadings.shape[1]
+    means = np.zeros((n_subjects, size))
+    packed = np.zeros((n_subjects, size * (size + 1) // 2 if with_covariance else 0))
+    # Up to here it is cheaper to factorise the points' covariance than the scores'.
+    most_points = 2 * rank
+    nodes, shares = np.empty(most_points + 1, np.int64), np.empty(most_points + 1)
+    lower, whitened = np.empty((most_points, most_points)), np.empty(most_points + 1)
+    rows, xty, h = np.empty((most_points, rank)), np.empty(rank), np.empty(rank)
+
+    for i in range(n_subjects):
+        n_points = 0
+        for j in range(len(start)):
+            n_points += start[j, i + 1] - start[j, i]
+        if n_points > most_points:
+            for a in range(rank):
+                xty[a] = 0.0
+                for b in range(rank):
+                    rows[a, b] = 1.0 if a == b else 0.0
+
+        k = 0
+        for j in range(len(start)):
+            for at in range(start[j, i], start[j, i + 1]):
+                node, share = _locate(grid, time[at])
+                node += j * len(grid)
+                residual = value[at] * offsets[node, 0] - _at(offsets, node, share, 1)
+                for c in range(covariates.shape[1]):
+                    residual -= covariates[i, c] * _at(offsets, node, share, 2 + c)
+                if n_points <= most_points:
+                    nodes[k], shares[k], whitened[k] = node, share, residual
+                    lower[k, k] = noise[at]
+                    k += 1
+                    continue
+                for a in range(rank):
+                    h[a] = _at(loadings, node, share, a)
+                for a in range(rank):
+                    weighted = h[a] / noise[at]
+                    xty[a] += weighted * residual
+                    for b in range(rank):
+                        rows[a, b] += weighted * h[b]
+
+        if n_points > most_points:
+            _invert(rows, xty, whitened)
+            k = rank
+        else:
+            _factorise(gram, nodes, shares, k, lower, whitened)
+            if not with_covariance:
+                _mean_alone(loadings, nodes, shares, k, lower, whitened, means, i)
+                continue
+            _whiten(loadings, nodes, shares, k, lower, size, rows)
+
+        # The mean is U'w, and the covariance I - U'U for few points, or else U'U.
+        for j in range(k):
+            for a in range(size):
+                means[i, a] += whitened[j] * rows[j, a]
+        if with_covariance:
+            _pack(rows, k, size, n_points <= most_points, packed, i)
+    return means, packed
+
+
+@subroutine
+def _locate(grid: Floats, time: float) -> tuple[int, float]:
+    """The grid point before a time, and how far on to the next it is."""
+    last = len(grid) - 1
+    time = min(max(time, grid[0]), grid[last])
+    low = min(int((time - grid[0]) / (grid[last] - grid[0]) * last), last - 1)
+    if time < grid[low] or time > grid[low + 1]:  # The grid is uneven: bisect.
+        low, high = 0, last
+        while high - low > 1:
+            middle = (low + high) // 2
+            if grid[middle] <= time:
+                low = middle
+            else:
+                high = middle
+    return low, (time - grid[low]) / (grid[low + 1] - grid[low])
+
+
+@subroutine
+def _at(table: Floats, node: int, share: float, column: int) -> float:
+    return table[node, column] + share * (table[node + 1, column] - table[node, column])
+
+
+@subroutine
+def _factorise(
+    gram: Floats,
+    nodes: Integers,
+    shares: Floats,
+    n: int,
+    lower: Floats,
+    whitened: Floats,
+) -> None:
+    """The Cholesky factor L of the points' covariance, and L^-1 times the residuals.
+
+    The diagonal of ``lower`` comes holding the noise, and is left inverted.
+    """
+    for j in range(n):
+        for k in range(j + 1):
+            entry = _at(gram, nodes[j], shares[j], nodes[k])
+            entry += shares[k] * (_at(gram, nodes[j], shares[j], nodes[k] + 1) - entry)
+            for m in range(k):
+                entry -= lower[j, m] * lower[k, m]
+            if k < j:
+                lower[j, k] = entry * lower[k, k]
+                whitened[j] -= lower[j, k] * whitened[k]
+            else:
+                lower[j, j] = 1.0 / math.sqrt(lower[j, j] + max(entry, 0.0))
+                whitened[j] *= lower[j, j]
+
+
+@subroutine
+def _mean_alone(
+    loadings: Floats,
+    nodes: Integers,
+    shares: Floats,
+    n: int,
+    lower: Floats,
+    whitened: Floats,
+    means: Floats,
+    i: int,
+) -> None:
+    for j in range(n - 1, -1, -1):
+        weight = whitened[j] * lower[j, j]
+        for k in range(j):
+            whitened[k] -= lower[j, k] * weight
+        node, right = nodes[j], weight * shares[j]
+        for a in range(means.shape[1]):
+            means[i, a] += (weight - right) * loadings[node, a] + right * loadings[
+                node + 1, a
+            ]
+
+
+@subroutine
+def _whiten(
+    loadings: Floats,
+    nodes: Integers,
+    shares: Floats,
+    n: int,
+    lower: Floats,
+    size: int,
+    rows: Floats,
+) -> None:
+    """U = L^-1 H, for the first scores."""
+    for j in range(n):
+        for a in range(size):
+            entry = _at(loadings, nodes[j], shares[j], a)
+            for k in range(j):
+                entry -= lower[j, k] * rows[k, a]
+            rows[j, a] = entry * lower[j, j]
+
+
+@subroutine
+def _invert(rows: Floats, xty: Floats, whitened: Floats) -> None:
+    """Turn a precision into U, the inverse of its Cholesky factor, and apply that."""
+    rank = len(xty)
+    for a in range(rank):  # Row a of the factor's transpose is above the diagonal.
+        pivot = math.sqrt(max(rows[a, a], 1.0))  # It is at least 1, but for rounding.
+        rows[a, a] = 1.0
+        for b in range(rank):
+            rows[a, b] /= pivot
+        for c in range(a + 1, rank):  # The same row operations invert it, below.
+            multiple = rows[a, c]
+            rows[c, a] = 0.0
+            for b in range(rank):
+                rows[c, b] -= multiple * rows[a, b]
+        whitened[a] = 0.0
+        for b in range(rank):
+            if b > a:
+                rows[a, b] = 0.0
+            whitened[a] += rows[a, b] * xty[b]
+
+
+@subroutine
+def _pack(
+    rows: Floats, n_rows: int, size: int, subtract: bool, packed: Floats, i: int
+) -> None:
+    """The lower triangle of U'U or, if ``subtract``, of I - U'U."""
+    sign = -1.0 if subtract else 1.0
+    for a in range(size):
+        triangle_row = packed[i, a * (a + 1) // 2 :]
+        triangle_row[a] = 1.0 if subtract else 0.0
+        for j in range(n_rows):
+            multiple = sign * rows[j, a]
+            for b in range(a + 1):
+                triangle_row[b] += multiple * rows[j, b]

@@ -1,0 +1,244 @@
+"""Yes/no responses: a logistic link on the least-squares directions.
+
+The log-odds are a + g'w + k b'z, for covariates w. For Gaussian curves, least squares
+on the 0/1 response finds b up to a multiple, so only (a, g, k) need iterating. Given
+the observations, b'z has a variance v. Integrating over it divides the expected
+log-odds by sqrt(1 + pi k^2 v / 8), to within 0.02 in probability (MacKay).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit, logit
+
+from fdxr._blocks import is_lazy
+from fdxr._core.arrays import Floats, Integers
+from fdxr._core.regression.cross_validation import first_minimum, normal_multiplier
+from fdxr._core.regression.path import GLMFit, SlopePath
+from fdxr._core.regression.prediction import ESTIMATION_ERRORS, LinearPredictor
+from fdxr._core.regression.sums import SUBSAMPLE_SIZE, Subsample
+from fdxr._families.protocol import Family
+from fdxr._messages import listing
+
+_ATTENUATION = np.pi / 8
+# The prior standard deviation of the log-odds that a curve explains. It matters only
+# where the classes are further apart than noisy observations could ever show.
+_SIGNAL_SCALE = 10.0
+_MAX_STEPS = 100
+
+
+class Binomial(Family):
+    name = "binomial"
+    loss = "mean deviance"
+    explained = "share of the deviance explained"
+    predicts_probability = True
+    subsample_size = 100_000  # The link is cross-validated on fewer.
+
+    def read(self, y: xr.DataArray) -> tuple[xr.DataArray, dict[str, str]]:
+        """The event is the later of two labels."""
+        if is_lazy(y.data) and y.ndim > 1:  # ``fit`` checks its values.
+            if y.dtype.kind not in "biuf":
+                raise ValueError(
+                    "Lazy yes/no responses must be booleans, or 0 and 1. Compare them "
+                    "with the event's label first: y == event."
+                )
+            return y.drop_attrs(deep=False), {
+                "event": "True" if y.dtype == bool else "1"
+            }
+
+        is_categorical = isinstance(y.dtype, pd.CategoricalDtype)
+        values = pd.Series(y.data if is_categorical else y.values.ravel())
+        # netCDF keeps missing text as an empty string.
+        codes, labels = pd.factorize(values.mask(values == ""), sort=True)
+        if len(labels) == 1 and y.ndim > 1 and labels[0] in (0, 1):
+            return y.drop_attrs(deep=False), {"event": "1"}
+        if len(labels) != 2:
+            raise ValueError(
+                f"family='binomial' needs a response with two values, but {y.name!r} "
+                f"has {len(labels):,}: {listing(labels, 5)}. Make it yes or no, for "
+                "example with y == event."
+            )
+        events = np.where(codes < 0, np.nan, codes).reshape(y.shape)
+        event = "1" if labels[1] == 1 and y.dtype != bool else str(labels[1])
+        return xr.DataArray(events, y.coords, y.dims, y.name), {"event": event}
+
+    def workspace(self, n_terms: int, n_unpenalised: int) -> int:
+        return SUBSAMPLE_SIZE * n_terms * n_unpenalised
+
+    def fit(self, path: SlopePath, n_components: Integers | None) -> GLMFit:
+        subsample = path.statistics.subsample
+        design, y = subsample.design, subsample.y
+        if not np.isin(y[~np.isnan(y)], (0, 1)).all():
+            raise ValueError(
+                "A lazy response with family='binomial' must hold only 0 and 1, or "
+                "booleans. Compare it with the event's value first: y == event."
+            )
+        cv_error = _cv_deviances(path, Subsample.of(design, y))
+        if n_components is None:
+            n_components = first_minimum(cv_error)
+        chosen = path.slopes[:, np.arange(y.shape[1]), n_components]
+
+        # A slope separates its own subjects too well. So its scale is fitted to each
+        # subject's out-of-fold index, which keeps the probabilities calibrated.
+        norm = _norm(chosen[-1])
+        model = _Logistic.of(path, subsample, chosen[-1][:, None] / norm[:, None, None])
+        for fold, subjects in design.by_fold():
+            scores = design.features[subjects, design.n_unpenalised :]
+            model.index[:, 0, subjects] = chosen[fold] @ scores.T / norm[:, None]
+        parameters, covariance = model.solve()
+        if (is_contrary := parameters[..., -1:] < 0).any():
+            model = replace(model, index=np.where(is_contrary, 0.0, model.index))
+            parameters, covariance = model.solve()
+
+        scale, rate = parameters[:, 0, -1] / norm, model.rate[:, 0, 0]
+        is_fitted = np.where(path.statistics.n_subjects > 0, 1.0, np.nan)[:, None]
+        return GLMFit(
+            cv_error,
+            n_components,
+            parameters[:, 0, :-1] * is_fitted,
+            covariance[:, 0, :-1, :-1],
+            scale,
+            scale_variance=np.where(scale > 0, covariance[:, 0, -1, -1] / norm**2, 0.0),
+            error_scale=np.maximum(scale, 1 / (rate * (1 - rate))),
+        )
+
+    def needs(self, interval: str) -> tuple[str, ...]:
+        return () if interval == "plugin" else ESTIMATION_ERRORS
+
+    def predict(
+        self,
+        linear: LinearPredictor,
+        model: Mapping[str, Floats],
+        interval: str,
+        level: float,
+    ) -> dict[str, Floats]:
+        """An interval for a new 0 or 1 would say nothing, so all are for its chance."""
+        log_odds, variance = linear.mean, linear.variance
+        prediction = probability(log_odds, variance)
+        if interval != "plugin":
+            is_signal = interval == "signal"
+            variance = variance + linear.estimation_variance(of_whole_curve=is_signal)
+        error = np.sqrt(variance)
+        margin = normal_multiplier(level) * error
+        # At low levels, the quantiles of a skewed distribution could miss its mean.
+        return {
+            "prediction": prediction,
+            "lower": np.minimum(expit(log_odds - margin), prediction),
+            "upper": np.maximum(expit(log_odds + margin), prediction),
+            "standard_error": (expit(log_odds + error) - expit(log_odds - error)) / 2,
+        }
+
+
+def probability(log_odds: Floats, variance: Floats) -> Floats:
+    """The mean of expit(N(log_odds, variance))."""
+    return expit(log_odds / np.sqrt(1 + _ATTENUATION * variance))
+
+
+def _cv_deviances(path: SlopePath, subsample: Subsample) -> Floats:
+    """The mean deviance out of fold, (response, n_terms), each fold's link refitted."""
+    total = np.zeros(path.slopes.shape[1:3])
+    for fold, subjects in subsample.design.by_fold():
+        slopes = path.slopes[fold]
+        model = _Logistic.of(path, subsample, slopes / _norm(slopes)[..., None])
+        weight = model.weight.copy()
+        weight[..., subjects] = 0.0
+        parameters, _ = replace(model, weight=weight).solve()
+        losses = _log_loss(model.log_odds(parameters), model.y) * model.weight
+        total += 2 * losses[..., subjects].sum(axis=-1)
+    count = np.count_nonzero(~np.isnan(subsample.y), axis=0)[:, None]
+    return total / np.where(count > 1, count, np.nan)
+
+
+@dataclass(frozen=True)
+class _Logistic:
+    """Logistic regressions side by side, with the axes (response, n_terms, subject)."""
+
+    unpenalised: Floats  # (subject, feature): a one, and the covariates
+    index: Floats  # E[b'z | observations]
+    index_variance: Floats
+    y: Floats
+    weight: Floats  # 1, or 0 for a subject that is left out
+
+    @classmethod
+    def of(cls, path: SlopePath, subsample: Subsample, slopes: Floats) -> Self:
+        design, (*batch, rank) = subsample.design, slopes.shape
+        index, variance = (
+            np.ascontiguousarray(each.T).reshape(*batch, len(design))
+            for each in path.signal(slopes.reshape(np.prod(batch), rank), subsample)
+        )
+        unpenalised = design.features[:, : design.n_unpenalised]
+        y = subsample.y.T[:, None, :]
+        return cls(unpenalised, index, variance, np.nan_to_num(y), 1.0 - np.isnan(y))
+
+    @property
+    def rate(self) -> Floats:
+        """The share of events, kept half a subject away from 0 and 1."""
+        count = self.weight.sum(axis=-1, keepdims=True)
+        events = np.vecdot(self.weight, self.y)[..., None]
+        margin = 0.5 / (count + 1)
+        return np.clip(events / np.maximum(count, 1), margin, 1 - margin)
+
+    def log_odds(self, parameters: Floats) -> Floats:
+        linear = parameters[..., :-1] @ self.unpenalised.T
+        return (linear + parameters[..., -1:] * self.index) / self._divisor(parameters)
+
+    def solve(self) -> tuple[Floats, Floats]:
+        """(a, g, k) by Fisher scoring, and their covariance."""
+        # One more subject, at the mean rate, is spread over the others. So no target is
+        # 0 or 1, and the answer is finite even if the classes are perfectly separated.
+        count = self.weight.sum(axis=-1, keepdims=True)
+        target = self.y + (self.rate - self.y) / (count + 1)
+        precision = np.r_[np.full(self.unpenalised.shape[1], 1e-9), _SIGNAL_SCALE**-2]
+
+        def loss(parameters: Floats) -> Floats:
+            each = _log_loss(self.log_odds(parameters), target)
+            return np.vecdot(each, self.weight) + parameters**2 @ precision / 2
+
+        parameters = np.zeros((*self.index.shape[:-1], len(precision)))
+        parameters[..., :1] = logit(self.rate)
+        current, length = loss(parameters), np.ones(parameters.shape[:-1])
+        for _ in range(_MAX_STEPS):
+            gradient, information = self._derivatives(parameters, target)
+            gradient -= precision * parameters
+            covariance = np.linalg.inv(information + np.diag(precision))
+            step = np.einsum("...ij,...j->...i", covariance, gradient)
+            if (length * np.vecdot(step, gradient)).max() < 1e-18:
+                break
+            trial = parameters + length[..., None] * step
+            there = loss(trial)
+            is_better = there <= current * (1 + 1e-13)
+            parameters = np.where(is_better[..., None], trial, parameters)
+            current = np.where(is_better, there, current)
+            length = np.where(is_better, np.minimum(2 * length, 1.0), length / 4)
+        return parameters, covariance
+
+    def _divisor(self, parameters: Floats) -> Floats:
+        variance = parameters[..., -1:] ** 2 * self.index_variance
+        return np.sqrt(1 + _ATTENUATION * variance)
+
+    def _derivatives(self, parameters: Floats, target: Floats) -> tuple[Floats, Floats]:
+        """The log likelihood's gradient, and the expected information."""
+        log_odds, divisor = self.log_odds(parameters), self._divisor(parameters)
+        of_divisor = _ATTENUATION * parameters[..., -1:] * self.index_variance / divisor
+        jacobian = np.empty((*parameters.shape, len(self.unpenalised)))
+        jacobian[..., :-1, :] = self.unpenalised.T
+        jacobian[..., -1, :] = self.index - of_divisor * log_odds
+        jacobian /= divisor[..., None, :]
+        fitted = expit(log_odds)
+        gradient = np.vecdot(jacobian, ((target - fitted) * self.weight)[..., None, :])
+        weighted = jacobian * (fitted * (1 - fitted) * self.weight)[..., None, :]
+        return gradient, weighted @ jacobian.swapaxes(-1, -2)
+
+
+def _log_loss(log_odds: Floats, y: Floats) -> Floats:
+    return np.logaddexp(0.0, log_odds) - y * log_odds
+
+
+def _norm(slopes: Floats) -> Floats:
+    """Each slope's length, or 1 for a slope of zero."""
+    norm = np.linalg.norm(slopes, axis=-1)
+    return np.where(norm > 0, norm, 1.0)

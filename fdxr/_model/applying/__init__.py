@@ -1,1 +1,0 @@
-"""What a model says of new subjects, and of itself."""

@@ -1,1 +1,0 @@
-"""From observations to moments, and from those to each method's model."""

@@ -1,0 +1,124 @@
+"""The response, and the folds in which it is cross-validated."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Number
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdxr._blocks import BlockSequence, is_lazy
+from fdxr._core.arrays import Floats, Integers
+from fdxr._core.curves import fold_cuts, folds_between
+from fdxr._families import FAMILIES, Family
+from fdxr._messages import require_choice
+from fdxr._model.arguments import whole_number
+from fdxr.ragged._observations import Labelled, read_response
+
+
+@dataclass(frozen=True)
+class Response:
+    values: xr.DataArray  # (subject, ...), as numbers
+    family: Family
+    attrs: Mapping[str, str]  # what the family records, such as the event's label
+
+    @classmethod
+    def read(cls, observations: Labelled, y: Any, family: str = "gaussian") -> Self:
+        require_choice("family", family, FAMILIES)
+        if y is None:
+            raise ValueError("A regression needs a response: give y.")
+        values, attrs = FAMILIES[family].read(read_response(observations, y))
+        if 0 in values.shape[1:]:
+            raise ValueError(f"The response is empty: {dict(values.sizes)}.")
+        return cls(values, FAMILIES[family], attrs)
+
+    def require_subjects(self, count: np.ndarray) -> None:
+        """Refuse a single response that too few subjects have."""
+        if self.values.ndim == 1 and count < 2:
+            raise ValueError(
+                f"The response {self.values.name!r} has a value for {count} of the "
+                "subjects. A fit needs at least two."
+            )
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the model will be."""
+        return is_lazy(self.values.data) and self.values.ndim > 1
+
+
+MAX_FOLDS = 20_000
+# Beyond this many subjects, folds by hash alone are equal to within a few percent.
+_BALANCED_UP_TO = 100_000
+
+
+@dataclass(frozen=True)
+class Folds:
+    labels: np.ndarray  # the user's name for each fold, or its number from 0
+    index: BlockSequence[Integers]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+
+def assign_folds(observations: Labelled, cv: Any, seed: int) -> Folds:
+    """``cv`` is a number of folds, ``"loo"``, or a fold label for each subject."""
+    n_subjects = observations.n_subjects
+    seed = whole_number("seed", seed, 0, 2**63 - 1)
+    if isinstance(cv, str) and cv == "loo":
+        if n_subjects > MAX_FOLDS:
+            raise ValueError(
+                f"cv='loo' takes up to {MAX_FOLDS:,} subjects, and there are "
+                f"{n_subjects:,}. With so many, cv=10 chooses as well."
+            )
+        cv = max(n_subjects, 2)
+    if cv is not None and not isinstance(cv, Number):
+        return _labelled(observations, cv)
+
+    n_folds = min(whole_number("cv", cv, 2, MAX_FOLDS), n_subjects)
+    keys = None
+    if n_subjects <= _BALANCED_UP_TO:
+        keys = np.concatenate(observations.keys.items())
+    cuts = fold_cuts(keys, n_folds, seed)
+    index = observations.keys.map(partial(folds_between, cuts, seed))
+    return Folds(np.arange(n_folds), index)
+
+
+def _labelled(observations: Labelled, cv: Any) -> Folds:
+    if isinstance(cv, str) and cv not in observations.dataset.variables:
+        raise ValueError(
+            "cv must be a number of folds, 'loo', or a fold label for each subject (an "
+            f"array, or the name of a variable); got {cv!r}."
+        )
+    given = read_response(observations, cv if isinstance(cv, str) else _array_like(cv))
+    if given.ndim != 1:
+        raise ValueError(
+            f"cv must hold one label for each subject; it has {given.dims}."
+        )
+    index, labels = pd.factorize(given.values, sort=True)
+    if n_missing := np.count_nonzero(index < 0):
+        raise ValueError(
+            f"cv has no fold for {n_missing:,} subjects. Give each a label."
+        )
+    if not 2 <= len(labels) <= MAX_FOLDS:
+        raise ValueError(
+            f"cv must name 2 to {MAX_FOLDS:,} folds; it has {len(labels):,}."
+        )
+    return Folds(np.asarray(labels), BlockSequence.cut(index, observations.keys.sizes))
+
+
+def _array_like(cv: Any) -> Any:
+    """A list would be read as names of variables."""
+    return np.asarray(cv) if isinstance(cv, list | tuple | range) else cv
+
+
+def as_floats(y: np.ndarray) -> Floats:
+    y = np.asarray(y, float)
+    if np.isinf(y).any():
+        raise ValueError(
+            "The response has infinite values. Correct them, or mark them as missing: "
+            "y.where(np.isfinite(y))."
+        )
+    return y

@@ -1,0 +1,157 @@
+"""A model in a few plain lines."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdxr._families import family_of
+from fdxr._model.labels import Labels
+from fdxr._model.storage import open_model
+
+_TUNING = (
+    "bandwidth",
+    "kernel",
+    "penalty",
+    "n_splines",
+    "link",
+    "derivative",
+    "window",
+)
+
+
+class _Text(str):
+    """Text that a prompt shows as it would print."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summary(method: str, model: xr.Dataset, /) -> str:
+    """The data, the tuning chosen, the cross-validated R² and any warnings.
+
+    R² is one less the cross-validated error relative to that with no component. It
+    flatters a little, as the same folds chose the model: ``cross_validate`` does not.
+    For lazy responses, this computes the fits.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> fdxr.simulate.pleass().pleass.fit("x", "y").pleass.summary()
+    pleass: y on x
+    Data:       300 subjects, ... observations, time from ... to ...
+    Tuning:     likelihood...
+    Noise:      standard deviation ...
+    Components: ... of at most 5
+    Fit:        cross-validated R² 0...
+    """
+    model, labels = open_model(model, method, "summary")
+    curves, response = ", ".join(labels.names), labels.response.name
+    title = f"{method}: {response} on {curves}" if response else f"{method}: {curves}"
+    lines = [
+        textwrap.fill(
+            text, 88, initial_indent=f"{topic + ':':12}", subsequent_indent=" " * 12
+        )
+        for topic, text in _topics(model, labels)
+    ]
+    return _Text("\n".join([title, *lines]))
+
+
+def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:
+    attrs = model.attrs
+    first, last = map(_plain, labels.axis.coordinate(labels.grid[[0, -1]]).values)
+    yield (
+        "Data",
+        (
+            f"{attrs['subject_count']:,} subjects, {attrs['observation_count']:,} "
+            f"observations, {labels.axis.name} from {first} to {last}"
+        ),
+    )
+    yield "Tuning", _tuning(attrs)
+    if "sigma2" in model:
+        yield "Noise", f"standard deviation {_plain(np.sqrt(model['sigma2'].values))}"
+    if "fve" in model:
+        shares = ", ".join(f"{share:.1%}" for share in model["fve"].values[:6])
+        yield "Variance", shares + ", ..." * (model.sizes["component"] > 6)
+    if "y_mean" in model:
+        yield from _regression(model)
+    else:
+        yield "Components", str(model.sizes["component"])
+    for message in attrs.get("warnings", "").splitlines():
+        yield "Warning", message
+
+
+def _regression(model: xr.Dataset) -> Iterator[tuple[str, str]]:
+    wanted = ["n_components", "n_subjects", "n_eigenfunctions", "cv_error"]
+    wanted += ["signal_identified", "covariate_coefficient", "covariate_standard_error"]
+    fit = model[[name for name in wanted if name in model]].compute()
+    count = fit["n_components"]
+    if count.ndim:
+        yield "Responses", f"{count.size:,}, along {', '.join(map(str, count.dims))}"
+    if (fit["n_subjects"] < model.attrs["subject_count"]).any():
+        yield "Labelled", f"{_spread(fit['n_subjects'], ',.0f')} subjects"
+    used = f"{_spread(count, '.0f')} of at most {model.sizes['component']}"
+    if "n_eigenfunctions" in fit:
+        used += f", within {_spread(fit['n_eigenfunctions'], '.0f')} eigenfunctions"
+    yield "Components", used
+    if "cv_error" in fit:
+        yield "Fit", _fit(fit, model.attrs)
+    if "covariate" in fit.dims and not count.ndim:
+        effects = fit[
+            ["covariate_coefficient", "covariate_standard_error"]
+        ].to_dataframe()
+        rows = effects[list(effects)[:2]].itertuples()
+        yield "Covariates", ", ".join(f"{n} {b:.3g} (SE {se:.2g})" for n, b, se in rows)
+    if "signal_identified" in fit and not fit["signal_identified"].all():
+        missed = int((~fit["signal_identified"].astype(bool)).sum())
+        which = f" for {missed:,} of {count.size:,} responses" * (count.size > 1)
+        yield "Signal", f"not identified{which}"
+
+
+def _fit(fit: xr.Dataset, attrs: Mapping[str, Any]) -> str:
+    error = fit["cv_error"]
+    if "truncation" in error.dims:
+        error = error.sel(truncation=fit["n_eigenfunctions"].clip(1))
+    baseline = error.isel(n_terms=0)
+    explained = 1 - error.isel(n_terms=fit["n_components"]) / baseline.where(
+        baseline > 0
+    )
+    what = family_of(attrs).explained
+    beyond = ", beyond the covariates" * ("covariates" in attrs)
+    event = f"; the event is {attrs['event']}" if "event" in attrs else ""
+    return f"cross-validated {what} {_spread(explained, '.3f')}{beyond}{event}"
+
+
+def _tuning(attrs: Mapping[str, Any]) -> str:
+    settings = [
+        f"{key} {_plain(value)}"
+        for key, value in attrs.items()
+        if key.startswith(_TUNING) and np.any(value != 0)
+    ]
+    smoother = {"given": "given moments", None: "sample moments"}
+    name = attrs.get("smoother")
+    return ", ".join([smoother.get(name, str(name)), *settings])
+
+
+def _spread(values: xr.DataArray, form: str) -> str:
+    """One value, or the median and the range of many."""
+    known = values.values[np.isfinite(values.values)]
+    if not known.size:
+        return "undefined"
+    low, middle, high = np.quantile(known, [0, 0.5, 1])
+    if low == high:
+        return f"{low:{form}}"
+    return f"median {middle:{form}} ({low:{form}} to {high:{form}})"
+
+
+def _plain(value: Any) -> str:
+    if np.ndim(value):
+        return " / ".join(map(_plain, value))
+    value = np.asarray(value)[()]
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value.astype("M8[s]"), "auto"))
+    if isinstance(value, np.timedelta64):
+        return f"{value / np.timedelta64(1, 'D'):.4g} days"
+    return f"{value:.4g}" if isinstance(value, np.floating) else str(value)

@@ -1,0 +1,225 @@
+"""Partial least squares for densely observed curves."""
+
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from fdxr._blocks import progress_bars
+from fdxr._core.apls.prediction import INTERVALS
+from fdxr._core.apls.regression import BASES
+from fdxr._messages import as_attribute, captured_warnings, require_choice
+from fdxr._model.arguments import component_counts, require_level
+from fdxr._model.resampling.bootstrap import bootstrap_of
+from fdxr._model.resampling.validation import cross_validation_of
+from fdxr._model.response import Response, assign_folds
+from fdxr._model.storage import require_data, stamp
+from fdxr.apls._fit import DenseCurves
+from fdxr.apls._predict import NewDenseCurves
+
+__all__ = ["bootstrap", "cross_validate", "fit", "predict", "transform"]
+
+# Spectra keep 95% of their variance in one or two components, and need a dozen.
+_DEFAULT_CAP = 20
+
+
+def fit(
+    ds: xr.Dataset,
+    /,
+    x: str,
+    y: Any,
+    *,
+    n_components: int | None = None,
+    max_components: int | None = None,
+    cv: Any = 10,
+    seed: int = 0,
+    basis: str = "pls",
+    derivative: int = 0,
+    window: int | None = None,
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    r"""Regress a response on complete curves by partial least squares.
+
+    The model is :math:`y = \bar y + \int \beta(t) \{X(t) - \mu(t)\} dt + \epsilon`.
+    With :math:`V` the operator of the sample covariance :math:`v_A`, the basis
+    :math:`w_1, \ldots, w_p` spans :math:`v_C, V v_C, \ldots, V^{p-1} v_C` and is
+    orthonormal under :math:`v_A`. Then
+
+    .. math:: \beta = \sum_{j \le p} c_j w_j, \qquad c_j = \int w_j v_C.
+
+    This is APLS in its orthonormal form, (4.6) of Delaigle and Hall (2012).
+
+    Parameters
+    ----------
+    x : str
+        The predictor: a ``(subject, time)`` variable with no missing values. The times
+        need not be equally spaced.
+    y : str, list of str or DataArray
+        The response: a per-subject variable, several, or values matched by subject
+        label. Each element of any further dimensions is its own regression, on the
+        subjects that have it. If those are dask-backed, the model is lazy.
+    n_components : int, optional
+        :math:`p`. By default cross-validation chooses it, from 0, and refits the means,
+        the covariances and the basis for each fold.
+    max_components : int, optional
+        The cap on :math:`p`: by default ``n_components``, or else 20.
+    cv : int, "loo", str or array
+        The number of folds, one for each subject, or each subject's fold.
+    seed : int
+        Deals the folds, together with the subjects' labels.
+    basis : {"pls", "pca"}
+        ``"pca"`` takes the leading eigenfunctions of :math:`v_A` instead.
+    derivative : {0, 1, 2}
+        Replace each curve by this derivative, in the units of time, from local
+        quadratics (Savitzky-Golay) on an even grid. :math:`X` above is then the
+        derivative, and so ``mu``, ``v_a``, ``v_c``, ``basis`` and ``beta`` refer to it.
+        The model does the same to new curves.
+    window : int, optional
+        The odd number of points in each local quadratic: 11 by default. Without
+        ``derivative``, giving it smooths the curves.
+    time : str, optional
+        The name of the time coordinate, where it is ambiguous.
+    progress : bool
+        Show a bar for each pass over the data.
+
+    Returns
+    -------
+    Dataset
+        The model: ``mu``, ``v_a``, ``v_c``, ``basis``, ``coefficient``, ``beta``,
+        ``y_mean``, ``n_components``, ``cv_error`` and ``signal_identified``. ``v_a`` is
+        left out if the times number more than 1,000 and more than twice the subjects.
+        ``to_netcdf`` saves it.
+
+    Examples
+    --------
+    >>> import fdxr, numpy as np, xarray as xr
+    >>> x = np.random.default_rng(0).normal(size=(200, 50)).cumsum(axis=1)
+    >>> data = xr.Dataset({"x": (("subject", "t"), x)}, {"t": np.linspace(0, 1, 50)})
+    >>> data["y"] = (data.x * np.sin(6 * data.t)).integrate("t")
+    >>> model = data.apls.fit("x", "y", n_components=8)
+    >>> bool(abs(model.beta - np.sin(6 * data.t)).mean() < 0.02)
+    True
+    """
+    require_data(ds, "apls")
+    require_choice("basis", basis, BASES)
+    n_components, cap = component_counts(n_components, max_components)
+    curves = DenseCurves.read(ds, x, y, derivative, window, time)
+    response = Response.read(curves.observations, y)
+    folds = assign_folds(curves.observations, cv, seed)
+    size = _DEFAULT_CAP if cap is None else cap
+    with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
+        model = curves.model(response, folds, BASES[basis], size, n_components)
+    return stamp(model.assign_attrs(as_attribute(warnings), basis=basis), "apls")
+
+
+def predict(
+    model: xr.Dataset,
+    /,
+    new: xr.Dataset | xr.DataArray,
+    level: float = 0.95,
+    interval: str = "response",
+    *,
+    outside: str = "nearest",
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    r"""Predict the response of new subjects from their complete curves.
+
+    .. math:: \hat y = \bar y + \int \beta (X - \mu)
+
+    Parameters
+    ----------
+    new : Dataset or DataArray
+        Curves at the model's times, in any order, and not yet differentiated. If they
+        or the model are lazy, so is the result.
+    level : float
+        The coverage of the interval.
+    interval : {"response", "signal"}
+        ``"response"`` is for a new :math:`y`, calibrated on cross-validated residuals.
+        ``"signal"`` is for its mean given the curve.
+    outside : {"nearest", "drop", "raise"}
+        What to do with further times, outside the model's domain. At its edge they have
+        no weight in the integral, so the first two differ only in the warning.
+    time : str, optional
+        The name of the time coordinate, where it is ambiguous.
+    progress : bool
+        Show a bar, for data in memory.
+
+    Returns
+    -------
+    Dataset
+        ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
+        ``(subject, ...)``, and ``n_outside(subject)``.
+
+    Examples
+    --------
+    >>> import fdxr, numpy as np, xarray as xr
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.normal(size=(1500, 50)).cumsum(axis=1)
+    >>> y = x[:, 20:30].mean(axis=1) + rng.normal(size=1500)
+    >>> data = xr.Dataset({"x": (("id", "t"), x), "y": ("id", y)}, {"t": range(50)})
+    >>> train, new = data.isel(id=slice(500)), data.isel(id=slice(500, None))
+    >>> result = train.apls.fit("x", "y").apls.predict(new)
+    >>> covered = (result.lower < new.y) & (new.y < result.upper)
+    >>> bool(0.92 < covered.mean() < 0.98)
+    True
+    """
+    require_level(level)
+    if interval == "plugin":
+        raise ValueError(
+            "apls has no interval='plugin': that measures what sparse observations "
+            "leave unknown of a curve, which here is nothing. Ask for 'response' or "
+            "'signal'."
+        )
+    require_choice("interval", interval, INTERVALS)
+    curves = NewDenseCurves.read(model, "predict", new, outside, time)
+    names = ["beta", "intercept", *INTERVALS[interval]]
+    names += ["signal_identified"] if interval == "signal" else []
+    function = partial(curves.integrals.predict, interval, level)
+    with progress_bars(progress):
+        return curves.predictions(function, curves.parameters(names), interval, level)
+
+
+def transform(
+    model: xr.Dataset,
+    /,
+    new: xr.Dataset | xr.DataArray,
+    *,
+    outside: str = "nearest",
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.DataArray:
+    r"""The scores of subjects on the basis.
+
+    .. math:: \xi_j = \int w_j (X - \mu)
+
+    Over the subjects that were fitted they are uncorrelated, with unit variance.
+
+    Parameters
+    ----------
+    new, outside, time, progress
+        As for :func:`predict`.
+
+    Returns
+    -------
+    DataArray
+        ``(subject, ..., component)``.
+
+    Examples
+    --------
+    >>> import fdxr, numpy as np, xarray as xr
+    >>> x = np.random.default_rng(0).normal(size=(200, 50)).cumsum(axis=1)
+    >>> data = xr.Dataset({"x": (("id", "t"), x)}, {"t": range(50)})
+    >>> scores = data.apls.fit("x", x[:, 9], n_components=2).apls.transform(data)
+    >>> scores.std("id").values.round(6)
+    array([1., 1.])
+    """
+    curves = NewDenseCurves.read(model, "transform", new, outside, time)
+    stored = curves.parameters(["basis", "_own_mu"])
+    with progress_bars(progress):
+        return curves.scores(curves.integrals.scores, stored)
+
+
+cross_validate = cross_validation_of(fit, predict)
+bootstrap = bootstrap_of(fit)

@@ -1,0 +1,158 @@
+"""Linear regression on fully observed curves."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from fdxr._blocks import BlockSequence, is_lazy
+from fdxr._core.apls import streamed
+from fdxr._core.apls.components import Basis
+from fdxr._core.apls.in_memory import CurvesInMemory, DowndatedRegression
+from fdxr._core.apls.regression import Plan
+from fdxr._core.apls.working_basis import WorkingBasis
+from fdxr._core.arrays import Floats
+from fdxr._model.arguments import variable_names
+from fdxr._model.labels import Labels, ModelVariables, Quantity
+from fdxr._model.regression import Regression, fit_responses
+from fdxr._model.response import Folds, Response
+from fdxr.apls._derivative import Derivative
+from fdxr.ragged._observations import DenseObservations, observe_dense, subject_hint
+
+# Curves with up to this many values in all are held in memory, whatever their shape.
+_HELD = 2**23
+# Beyond this many times, and twice the subjects, the covariance is never formed.
+_WIDE = 1000
+
+
+@dataclass(frozen=True)
+class DenseCurves:
+    """The curves to be fitted, complete and preprocessed."""
+
+    observations: DenseObservations
+    derivative: Derivative
+    labels: Labels
+
+    @classmethod
+    def read(
+        cls,
+        ds: xr.Dataset,
+        x: str,
+        y: Any,
+        derivative: int,
+        window: int | None,
+        time: str | None,
+    ) -> Self:
+        if len(names := variable_names("x", x)) != 1:
+            raise ValueError(
+                f"x must name one predictor; got {len(names)}. pleass takes several."
+            )
+        (x,) = names
+        observations = observe_dense(ds, x, time=time, subject=subject_hint(ds, y))
+        axis, grid = observations.axis, observations.grid
+        if min(observations.n_subjects, len(grid)) < 2:
+            raise ValueError(
+                f"A fit needs at least two subjects and two times, but {x!r} has "
+                f"{observations.n_subjects:,} and {len(grid):,}."
+            )
+        filtering = Derivative.on(grid, derivative, window)
+        curve = Quantity(x, observations.attrs[x].get("units"))
+        predictors = (filtering.quantity(curve, axis),)
+        labels = Labels(axis, grid, predictors, subject=observations.subject)
+        return cls(observations, filtering, labels)
+
+    def model(
+        self,
+        response: Response,
+        folds: Folds,
+        basis: Basis,
+        size: int,
+        n_components: int | None,
+    ) -> xr.Dataset:
+        n, grid = self.observations.n_subjects, self.labels.grid
+        n_folds, y = len(folds), response.values
+        labels = self.labels.for_response(y, response.family)
+        plan = partial(
+            Plan,
+            basis=basis,
+            size=size,
+            n_components=n_components,
+            same_subjects=not is_lazy(y.data) and not y.isnull().any(),
+        )
+        blocks = self.observations.blocks.map(
+            partial(prepared, labels.names[0], self.derivative)
+        )
+        regression: Regression
+        # Sums by fold are worth making only where they are smaller than the curves.
+        if n * len(grid) <= max(_HELD, 2 * n_folds * len(grid) ** 2):
+            frame, v_a, items = self._held(blocks, folds)
+            regression = DowndatedRegression(plan(frame), n)
+        else:
+            frame, v_a, items = self._streamed(blocks, folds)
+            regression = streamed.StreamedRegression(plan(frame), n_folds)
+
+        arrays = {
+            "mu": frame.mu,
+            **fit_responses(response, items, regression, n_components),
+        }
+        # The schema's curves have a predictor axis.
+        for name in ("mu", "v_c", "basis", "beta", "_own_mu"):
+            arrays[name] = arrays[name][..., None, :]
+        if v_a is not None:
+            arrays["v_a"] = v_a[None, :, None]
+        attrs = {"subject_count": n, "observation_count": n * len(grid)}
+        attrs = self.derivative.to_attrs() | attrs
+        return ModelVariables(arrays, attrs).dataset(labels)
+
+    def _held(
+        self, blocks: BlockSequence[Floats], folds: Folds
+    ) -> tuple[WorkingBasis, Floats | None, BlockSequence[Any]]:
+        parts = blocks.items()
+        curves = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        fold = np.concatenate(folds.index.items())
+        frame = WorkingBasis.of_curves(self.labels.grid, curves)
+        order = np.argsort(fold, kind="stable")
+        rows = frame.coordinates(curves, order)
+        held = CurvesInMemory.of(order, fold[order], rows, len(folds))
+        self._require_variation(held.grams[-1].any())
+        v_a = None
+        if len(frame.mu) <= max(_WIDE, 2 * len(curves)):
+            square = frame.functions(frame.functions(held.grams[-1]).T)
+            v_a = (square + square.T) / (2 * len(curves))
+        return frame, v_a, BlockSequence.of([held], [len(curves)])
+
+    def _streamed(
+        self, blocks: BlockSequence[Floats], folds: Folds
+    ) -> tuple[WorkingBasis, Floats | None, BlockSequence[Any]]:
+        # A block is worth its sums by fold once it is as large as they are.
+        least = len(folds) * len(self.labels.grid)
+        blocks = blocks.merged(least, np.concatenate)
+        keys = self.observations.keys.merged(least, np.concatenate)
+        index = folds.index.merged(least, np.concatenate)
+        scatter = blocks.total(streamed.Scatter.of)
+        self._require_variation(scatter.square.any())
+        mu, v_a = scatter.origin + scatter.offset, scatter.square / scatter.count
+        frame = WorkingBasis.of_moments(self.labels.grid, mu, v_a)
+        return frame, v_a, blocks.map(partial(streamed.design, frame), keys, index)
+
+    def _require_variation(self, varies: np.bool_) -> None:
+        if not varies:
+            what = "The derivative of " * bool(self.derivative.order)
+            raise ValueError(
+                f"{what}{self.labels.names[0]!r} is the same curve for every subject, "
+                "so it can predict nothing. Choose another predictor."
+            )
+
+
+def prepared(name: str, derivative: Derivative, curves: Floats) -> Floats:
+    """The curves as the model sees them."""
+    if np.isnan(curves).any():
+        raise ValueError(
+            f"{name!r} has missing values, or times that not all subjects share, and "
+            "apls needs complete curves. pleass takes the same data, gaps and all: "
+            "ds.pleass.fit(x, y). Or drop the incomplete subjects or times from "
+            "ds.fdxr.to_grid() with dropna."
+        )
+    return derivative(curves)

@@ -1,0 +1,360 @@
+"""Principal components of sparse curves, by conditional expectation."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fdxr._blocks import Array, progress_bars
+from fdxr._core.arrays import Floats
+from fdxr._core.pace import scores
+from fdxr._core.pace.bands import BANDS
+from fdxr._messages import captured_warnings, require_choice
+from fdxr._model.arguments import Smoothing, require_level, whole_number
+from fdxr._model.covariates import Covariates
+from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
+from fdxr._model.predict import NewCurves, predict_linear
+from fdxr._model.regression import regress
+from fdxr._model.resampling.bootstrap import bootstrap_of
+from fdxr._model.resampling.validation import cross_validation_of
+from fdxr._model.response import Response, assign_folds
+from fdxr._model.storage import open_model, require_data
+from fdxr.pace._components import ComponentRule, principal_components
+from fdxr.pace._reconstruct import reconstruct_curves
+
+__all__ = [
+    "bootstrap",
+    "cross_validate",
+    "fit",
+    "predict",
+    "reconstruct",
+    "score_covariance",
+    "transform",
+]
+
+_SCORES = {"conditional": scores.conditional, "integration": scores.integrated}
+
+
+def fit(
+    ds: xr.Dataset,
+    /,
+    x: str | Sequence[str],
+    y: Any = None,
+    *,
+    n_components: int | float | str | None = None,
+    max_components: int | None = None,
+    cv: Any = 10,
+    seed: int = 0,
+    covariates: str | Sequence[str] | None = None,
+    family: str = "gaussian",
+    smoother: str = "likelihood",
+    grid: Any = 101,
+    domain: Any = None,
+    bandwidth: Any = None,
+    kernel: str = "epanechnikov",
+    moments: xr.Dataset | None = None,
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    r"""Find the principal components of sparse, noisy curves, and regress on them.
+
+    Each curve is :math:`X(t) = \mu(t) + \sum_k \xi_k \phi_k(t)`, where
+
+    .. math:: \int v_A(s, t) \phi_k(s) ds = \lambda_k \phi_k(t),
+        \qquad \int \phi_k^2 = 1.
+
+    This is PACE (Yao, Müller and Wang, 2005). An eigenfunction is positive where it
+    first reaches half of its largest magnitude. With a response, the slope is
+
+    .. math:: \beta = \sum_{k \le K} c_k \phi_k,
+        \qquad c_k = \int \phi_k v_C \Big/ \lambda_k.
+
+    Parameters
+    ----------
+    x : str or list of str
+        The curves. Several share their scores, and give a ``predictor`` dimension. Each
+        is then divided by its ``predictor_scale``, so that its unit does not matter.
+    y : str, list of str or DataArray, optional
+        A response, as for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
+    n_components : int, float, "aic", "bic" or "cv", optional
+        :math:`K`, or the fraction of the variance to explain, or a criterion on the
+        curves: ``"cv"`` predicts each point from the subject's others. By default
+        0.99 or, with ``y``, cross-validation of the response's prediction.
+    max_components : int, optional
+        The cap on :math:`K`. For the response's cross-validation it is by default the
+        number of eigenfunctions that explain 95% of the variance, and at least 5. Any
+        components past the covariance's positive eigenvalues are zero.
+    cv, seed, family
+        Folds and kind of ``y``, as for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
+    covariates : str or list of str, optional
+        Per-subject numbers or categories. They shift the mean curve, and enter the
+        regression unpenalised.
+    smoother, grid, domain, bandwidth, kernel
+        As for :func:`ds.fdxr.moments <fdxr.moments.moments>`.
+    moments : Dataset, optional
+        Moments to use as given. If they hold ``v_c``, a regression needs
+        ``n_components`` and offers only the ``"plugin"`` interval.
+    time : str, optional
+        The name of the time coordinate, where it is ambiguous.
+    progress : bool
+        Show a bar for each pass over the data.
+
+    Returns
+    -------
+    Dataset
+        The model: the moments, ``eigenvalue``, ``eigenfunction``, ``n_components`` and
+        ``fve``, each component's own fraction of the variance. With ``y`` it also has
+        the regression's variables, as from ``pleass``. It holds no subject's data, and
+        ``to_netcdf`` saves it.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> model = fdxr.simulate.pace(400, seed=1).pace.fit("x", n_components=2)
+    >>> model.eigenfunction.dims
+    ('component', 'time')
+    >>> model.eigenvalue.round().values
+    array([4., 1.])
+    """
+    require_data(ds, "pace")
+    rule = ComponentRule.read(n_components, max_components, has_response=y is not None)
+    if y is None and family != "gaussian":
+        raise ValueError(f"family={family!r} describes a response: give y as well.")
+    smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
+    observations = read_curves(ds, x, y, time)
+    response = None if y is None else Response.read(observations, y, family)
+    folds = None if y is None else assign_folds(observations, cv, seed)
+    scalars = Covariates.learn(observations, covariates)
+    with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
+        data = TrainingData.of(observations, smoothing, scalars)
+        estimated = estimate_moments(data, smoothing)
+        count, size, record = rule.settle(estimated.expansion, data.summary)
+        fitted = principal_components(estimated.expansion, data.summary, size) | record
+        if response is not None and folds is not None:
+            fitted |= regress(data, estimated, response, folds, _basis, count, size)
+    return assemble("pace", x, data.labels, response, estimated, fitted, warnings)
+
+
+def predict(
+    model: xr.Dataset,
+    /,
+    new: xr.Dataset | xr.DataArray,
+    level: float = 0.95,
+    interval: str = "response",
+    *,
+    outside: str = "nearest",
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    r"""Predict the response of new subjects from their conditional scores.
+
+    .. math:: \hat y = \bar y + \sum_{k \le K} c_k \hat\xi_k
+
+    Parameters
+    ----------
+    new, level, interval, outside, time, progress
+        As for :func:`model.pleass.predict <fdxr.pleass.predict>`.
+
+    Returns
+    -------
+    Dataset
+        ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
+        ``(subject, ...)``, and ``n_outside(subject)``.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> model = fdxr.simulate.pleass(200, seed=1).pace.fit("x", "y", domain=(0, 1))
+    >>> new = fdxr.simulate.pleass(1000, seed=2)
+    >>> error = model.pace.predict(new).prediction - new.y
+    >>> bool(error.var() < 0.6 * new.y.var())
+    True
+    """
+    _, labels = open_model(model, "pace", "predict")
+    if not labels.response.name:
+        raise ValueError(
+            "This model was fitted without a response, so it has none to predict. Fit "
+            "with ds.pace.fit(x, y) or, for curves, call model.pace.reconstruct(new)."
+        )
+    curves = NewCurves.read(model, "pace", "predict", new, outside, time)
+    with progress_bars(progress):
+        return predict_linear(curves, level, interval)
+
+
+def transform(
+    model: xr.Dataset,
+    /,
+    new: xr.Dataset | xr.DataArray,
+    method: str = "conditional",
+    *,
+    outside: str = "nearest",
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.DataArray:
+    r"""The principal component scores of subjects, seen at any times.
+
+    With :math:`x` a subject's observations and :math:`\Sigma` their covariance,
+
+    .. math:: \hat\xi_k = E[\xi_k \mid x] = \lambda_k \phi_k' \Sigma^{-1} (x - \mu).
+
+    :math:`\Sigma` has all of :math:`v_A`, so a score does not depend on :math:`K`.
+
+    Parameters
+    ----------
+    method : {"conditional", "integration"}
+        ``"integration"`` applies the trapezoid rule to :math:`(x - \mu) \phi_k` at the
+        subject's own times. It suits only dense curves.
+    new, outside, time, progress
+        As for :func:`predict`.
+
+    Returns
+    -------
+    DataArray
+        ``(subject, ..., component)``, the same for every response. A subject with no
+        observations has scores of zero.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pace(seed=1)
+    >>> data.pace.fit("x", n_components=2).pace.transform(data).shape
+    (100, 2)
+    """
+    require_choice("method", method, _SCORES)
+    curves = NewCurves.read(model, "pace", "transform", new, outside, time)
+    with progress_bars(progress):
+        found = _per_subject(curves, _SCORES[method], "score", n_axes=1)
+    if responses := model.get("y_mean", xr.DataArray()).shape:
+        found = found.reshape(len(found), *[1] * len(responses), found.shape[1])
+        found = np.broadcast_to(found, (len(found), *responses, found.shape[-1]))
+    return curves.labels.dataset({"score": found})["score"]
+
+
+def score_covariance(
+    model: xr.Dataset,
+    /,
+    new: xr.Dataset | xr.DataArray,
+    *,
+    outside: str = "nearest",
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.DataArray:
+    r"""The covariance of each subject's scores, given its observations.
+
+    .. math:: \Omega = \Lambda - \Lambda \Phi' \Sigma^{-1} \Phi \Lambda
+
+    It takes the moments as known. The scores lie in the ellipsoid
+    :math:`(\xi - \hat\xi)' \Omega^{-1} (\xi - \hat\xi) \le \chi^2_{K, 1 - \alpha}` with
+    probability :math:`1 - \alpha`.
+
+    Parameters
+    ----------
+    new, outside, time, progress
+        As for :func:`predict`.
+
+    Returns
+    -------
+    DataArray
+        ``(subject, component, component_2)``.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pace(seed=1)
+    >>> model = data.pace.fit("x", n_components=2)
+    >>> variance = model.pace.score_covariance(data).sel(component=1, component_2=1)
+    >>> bool((variance <= model.eigenvalue.sel(component=1)).all())
+    True
+    """
+    name = "score_covariance"
+    curves = NewCurves.read(model, "pace", name, new, outside, time)
+    with progress_bars(progress):
+        found = _per_subject(curves, scores.covariance, name, n_axes=2)
+    return curves.labels.dataset({name: found})[name]
+
+
+def reconstruct(
+    model: xr.Dataset,
+    /,
+    new: xr.Dataset | xr.DataArray,
+    at: Any = None,
+    level: float = 0.95,
+    band: str = "pointwise",
+    *,
+    derivative: int = 0,
+    outside: str = "nearest",
+    time: str | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    r"""Each subject's curve, or its rate of change, with a band.
+
+    .. math:: \hat X(t) = \mu(t) + \sum_k \hat\xi_k \phi_k(t)
+
+    The sum is over the components that the model holds. The band is for the true curve,
+    without noise. It allows for what the observations leave unknown, for the components
+    left out, and for the error of the estimated moments.
+
+    Parameters
+    ----------
+    new : Dataset
+        The subjects. If it is lazy, so is the result.
+    at : array, optional
+        The times, in any order and of the data's kind: numbers, dates or durations. By
+        default, the model's grid.
+    level : float
+        The coverage of the band.
+    band : {"pointwise", "simultaneous"}
+        Whether ``level`` holds at each time, or for a predictor's whole curve over the
+        domain.
+    derivative : {0, 1}
+        1 gives the rate of change, per unit of time (a day, for dates and durations).
+    outside : {"nearest", "drop", "raise"}
+        What to do with a time outside the model's domain, in ``new`` or in ``at``.
+    time, progress
+        As for :func:`predict`.
+
+    Returns
+    -------
+    Dataset
+        ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
+        ``(subject, [predictor,] time)``, and ``n_outside(subject)``.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pace(seed=1)
+    >>> model = data.pace.fit("x")
+    >>> model.pace.reconstruct(data, at=[2, 5, 8], band="simultaneous").upper.shape
+    (100, 3)
+    """
+    require_level(level)
+    require_choice("band", band, BANDS)
+    derivative = whole_number("derivative", derivative, 0, 1)
+    curves = NewCurves.read(model, "pace", "reconstruct", new, outside, time)
+    with progress_bars(progress):
+        return reconstruct_curves(curves, at, level, band, derivative, outside)
+
+
+cross_validate = cross_validation_of(fit, predict)
+bootstrap = bootstrap_of(fit)
+
+
+def _per_subject(curves: NewCurves, function: Any, name: str, n_axes: int) -> Array:
+    """The result ``name`` of one of the functions in ``scores``."""
+    size = curves.model.sizes["component"]
+    rank = min(size, curves.expansion.rank)
+    outputs = {name: ((rank,) * n_axes, float)}
+    found = curves.blocks.apply(partial(function, curves.expansion, rank), outputs)[
+        name
+    ]
+    return (
+        np.pad(found, [(0, 0), *[(0, size - rank)] * n_axes]) if size > rank else found
+    )
+
+
+def _basis(eigenvalues: Floats, cross: Floats, size: int) -> tuple[Floats, Floats]:
+    first = np.eye(size, len(eigenvalues)) * (eigenvalues > 0)
+    basis = np.broadcast_to(first, (*cross.shape[:-1], *first.shape))
+    return basis, cross / np.where(eigenvalues > 0, eigenvalues, 1.0) @ first.T

@@ -1,0 +1,114 @@
+"""The ``n_components`` of pace, and the principal components that a model holds."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Self
+
+import numpy as np
+
+from fdxr._blocks import Array
+from fdxr._core.data_summary import DataSummary
+from fdxr._core.pace.criteria import CRITERIA, choose
+from fdxr._core.pace.uncertainty import MomentUncertainty
+from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._messages import listing, warn
+from fdxr._model.arguments import MAX_COMPONENTS, component_counts
+from fdxr._model.labels import ModelVariables
+from fdxr._model.regression import default_max_components
+from fdxr.exceptions import ComponentsWarning
+
+DEFAULT_FRACTION = 0.99
+
+
+@dataclass(frozen=True)
+class ComponentRule:
+    """What the user asks for. It is checked before any smoothing."""
+
+    wanted: int | float | str | None
+    cap: int | None
+    has_response: bool
+
+    @classmethod
+    def read(
+        cls, n_components: object, max_components: object, has_response: bool
+    ) -> Self:
+        if n_components is None and not has_response:
+            n_components = DEFAULT_FRACTION
+        if n_components is None or isinstance(n_components, Integral):
+            return cls(*component_counts(n_components, max_components), has_response)
+        _, cap = component_counts(None, max_components)
+        if isinstance(n_components, str) and n_components in CRITERIA:
+            return cls(n_components, cap, has_response)
+        if isinstance(n_components, Real) and 0 < float(n_components) <= 1:
+            return cls(float(n_components), cap, has_response)
+        error = ValueError if isinstance(n_components, str | Real) else TypeError
+        raise error(
+            "n_components must be a whole number, a fraction of the variance such as "
+            f"0.95, or one of {listing(CRITERIA)}; got {n_components!r}."
+        )
+
+    def settle(
+        self, expansion: KarhunenLoeve, summary: DataSummary
+    ) -> tuple[int | None, int, ModelVariables]:
+        """The numbers of components to use and to hold, and the record of that choice.
+
+        The first is None where the response's cross-validation is to choose.
+        """
+        wanted, cap = self.wanted, self.cap
+        most = min(MAX_COMPONENTS if cap is None else cap, expansion.rank)
+        if wanted is None:
+            size = min(default_max_components(expansion), most) if cap is None else cap
+            return None, size, ModelVariables(attrs={"n_components_rule": "response"})
+
+        arrays: dict[str, Array] = {}
+        if isinstance(wanted, str):
+            rule = wanted
+            count, arrays["criterion"] = choose(rule, expansion, summary.sample, most)
+        elif isinstance(wanted, float):
+            count, rule = min(expansion.n_explaining(wanted), most), f"fve {wanted:g}"
+        else:
+            count, rule = wanted, "given"
+        attrs = {"n_components_rule": rule}
+        if self.has_response:  # Then n_terms belongs to cv_error, not to the criterion.
+            return count, count if cap is None else cap, ModelVariables(attrs=attrs)
+
+        _warn_of_shortfall(count, expansion.rank)
+        count = min(count, most)
+        arrays["n_components"] = np.array(count)
+        return count, count, ModelVariables(arrays, attrs)
+
+
+def principal_components(
+    expansion: KarhunenLoeve, summary: DataSummary, size: int
+) -> ModelVariables:
+    """The first components, which are zero past the rank of the covariance."""
+    uncertainty = MomentUncertainty.estimate(
+        expansion, summary.sample, summary.n_subjects
+    )
+    first = np.eye(size, expansion.rank)
+    arrays = {
+        "eigenvalue": first @ expansion.eigenvalues,
+        "eigenfunction": np.tensordot(first, expansion.eigenfunctions, 1),
+        "fve": first @ (expansion.eigenvalues / expansion.eigenvalues.sum()),
+        "_band_factor": uncertainty.factor,
+        "_band_sigma2": uncertainty.sigma2,
+    }
+    if len(expansion.scale) > 1:
+        arrays["predictor_scale"] = expansion.scale.copy()
+    return ModelVariables(arrays)
+
+
+def _warn_of_shortfall(count: int, rank: int) -> None:
+    if not rank:
+        warn(
+            "The subjects differ by no more than noise, so there are no components, "
+            "and every curve is predicted by the mean.",
+            ComponentsWarning,
+        )
+    elif count > rank:
+        warn(
+            f"The data support fewer than n_components={count}: the covariance has "
+            f"only {rank} positive eigenvalues, and the model holds those.",
+            ComponentsWarning,
+            about="n_components",
+        )
