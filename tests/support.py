@@ -1,9 +1,12 @@
 """What several test modules share."""
 
 import contextlib
+import threading
+from importlib.resources import files
 from pathlib import Path
 
 import dask
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -19,15 +22,47 @@ def shared_file(relative):
     return path
 
 
+def reference(name):
+    """Results of the R implementations: see reference/README.md."""
+    return xr.load_dataset(Path(__file__).parent / f"reference/{name}.nc")
+
+
+def pbc_table():
+    """The bundled sample's rows that the R implementations were given."""
+    return pd.read_csv(files("fdxr.datasets") / "pbcseq.csv").query("day <= 3000")
+
+
+_reading_forbidden = threading.Event()
+
+
 @contextlib.contextmanager
 def nothing_computed():
-    """Fail if dask is asked to compute on the user's scheduler."""
+    """Fail if the user's scheduler is called, or if any reads a ``watched`` array."""
 
     def refuse(*args, **kwargs):
         raise AssertionError("dask computed")
 
-    with dask.config.set(scheduler=refuse):
-        yield
+    _reading_forbidden.set()
+    try:
+        with dask.config.set(scheduler=refuse):
+            yield
+    finally:
+        _reading_forbidden.clear()
+
+
+def watched(lazy, *names):
+    """A lazy array, or these variables, which raise if read in ``nothing_computed``.
+
+    The scheduler alone would not do: fdxr names its own for what it computes at once.
+    """
+    if isinstance(lazy, xr.Dataset):
+        return lazy.assign({name: watched(lazy[name]).variable for name in names})
+    return lazy.copy(data=lazy.data.map_blocks(_read, meta=lazy.data._meta))
+
+
+def _read(values):
+    assert not _reading_forbidden.is_set(), "a lazy array was read"
+    return values
 
 
 def assert_same(actual, expected, tolerance=1e-8):

@@ -15,7 +15,7 @@ import fdxr
 from fdxr.apls import _fit as dense
 from tests import dense_reference as reference
 from tests.dense_reference import sample, weights
-from tests.support import assert_same, nothing_computed, shared_file
+from tests.support import assert_same, nothing_computed, shared_file, watched
 
 pytestmark = pytest.mark.filterwarnings(
     "error::RuntimeWarning", "ignore:The cross-validated error"
@@ -148,7 +148,7 @@ def test_moments_and_basis_are_what_they_say(case):
 def test_lazy_responses_compute_nothing_and_agree(case):
     options = {"cv": case.fold.values, "max_components": 4}
     eager = case.apls.fit("x", "many", **options)
-    lazy = case.chunk(id=23, t=15, k=2)
+    lazy = watched(case.chunk(id=23, t=15, k=2), "x", "many")
     with nothing_computed():
         model = case.apls.fit("x", lazy.many, **options)
         result, scores = model.apls.predict(lazy), model.apls.transform(lazy)

@@ -7,7 +7,7 @@ import xarray as xr
 import fdxr
 from fdxr.apls import _fit as dense
 from tests.dense_reference import sample, weights
-from tests.support import nothing_computed
+from tests.support import nothing_computed, watched
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:The cross-validated error")
 
@@ -116,7 +116,7 @@ def test_warnings(data):
 def test_gaps_point_to_pleass(data, model):
     gappy = data.assign(x=data.x.where((data.id != 130) | (data.t > 0)))
     with nothing_computed():
-        lazy = model.apls.predict(gappy.chunk(id=20))
+        lazy = model.apls.predict(watched(gappy.chunk(id=20), "x"))
     for call in (
         lambda: gappy.apls.fit("x", "y"),
         lambda: gappy.chunk(id=20).apls.fit("x", "y"),

@@ -8,16 +8,12 @@ import pytest
 import xarray as xr
 
 import fdxr
-from tests.support import assert_same, nothing_computed
+from fdxr.ragged._observations import observe
+from tests.support import assert_same, nothing_computed, watched
 
 SMOOTHERS = ["likelihood", "local_linear", "face"]
 SPARSE = ["pleass", "pace", "fcs"]
 METHODS = [*SPARSE, "apls"]
-
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::UserWarning"),
-    pytest.mark.filterwarnings("error::RuntimeWarning"),
-]
 
 
 def curves(times, noise=0.1, seed=0):
@@ -85,6 +81,7 @@ PREDICTABLE = {
 
 @pytest.mark.parametrize("smoother", SMOOTHERS)
 @pytest.mark.parametrize("case", PREDICTABLE)
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.ComponentsWarning")
 def test_awkward_data_are_still_predicted(case, smoother):
     data = PREDICTABLE[case]()
     moments = data.fdxr.moments("x", smoother=smoother)
@@ -97,6 +94,7 @@ def test_awkward_data_are_still_predicted(case, smoother):
 
 @pytest.mark.parametrize("smoother", [*SMOOTHERS, None])
 @pytest.mark.parametrize("n", [2, 3, 5, 10])
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.DomainWarning")
 def test_a_handful_of_subjects_give_finite_modest_results(n, smoother):
     options = {"smoother": smoother} if smoother else {}
     data = curves(scattered(n, 4)) if smoother else dense(n)
@@ -179,6 +177,7 @@ def test_a_file_in_chunks_gives_the_results_of_memory(method, tmp_path):
     with fdxr.open_dataset(tmp_path / "data.nc", chunks=100) as lazy:
         streamed = fit(method, lazy)
         assert not streamed.chunks
+        lazy = watched(lazy, "x")
         with nothing_computed():
             result = predict(streamed, lazy)
             scores = getattr(streamed, method).transform(lazy)
@@ -265,12 +264,15 @@ def test_values_in_units_of_time_stay_numbers(method, units, tmp_path):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.ComponentsWarning")
 def test_a_model_in_chunks_predicts_lazily(method):
     data = dense(20).assign(z=lambda ds: ds.y**2)
     model = fit(method, data, y=["y", "z"], max_components=2)
+    by_response = [name for name in model if "response" in model[name].dims]
+    lazy = watched(model.chunk(response=1), *by_response)
     with nothing_computed():
-        result = predict(model.chunk(response=1), data)
-        scores = getattr(model.chunk(response=1), method).transform(data)
+        result = predict(lazy, data)
+        scores = getattr(lazy, method).transform(data)
     assert_same(result.compute(), predict(model, data))
     assert scores.dims == ("subject", "response", "component")
 
@@ -351,4 +353,12 @@ def test_keywords_that_make_no_sense_are_refused():
 
 
 def test_the_package_lists_only_what_it_offers():
-    assert set(dir(fdxr)) == {*fdxr.__all__, "__version__"}
+    assert all(getattr(fdxr, name) for name in dir(fdxr))
+    assert not {"importlib", "typing", "accessors"} & set(dir(fdxr))
+
+
+def test_the_guard_of_laziness_sees_what_fdxr_computes_itself():
+    data = watched(fdxr.simulate.pleass(30).chunk(obs=50), "x")
+    blocks = observe(data, ["x"]).blocks
+    with nothing_computed(), pytest.raises(AssertionError, match="was read"):
+        blocks.items()

@@ -13,7 +13,7 @@ from scipy.linalg import subspace_angles
 
 import fdxr
 from fdxr._core.fcs import regression
-from tests.support import assert_same, nothing_computed
+from tests.support import assert_same, nothing_computed, watched
 
 pytestmark = pytest.mark.filterwarnings("ignore:The cross-validated error is still")
 
@@ -257,7 +257,7 @@ def test_many_responses_are_lazy_and_equal_the_separate_fits(data, moments, link
     y = xr.DataArray(values.reshape(200, 2, 2), dims=("subject", "a", "b"), name="y")
     y = y.assign_coords(subject=data.subject)
     with nothing_computed():
-        lazy = data.fcs.fit("x", y.chunk(a=1), moments=moments, link=link)
+        lazy = data.fcs.fit("x", watched(y.chunk(a=1)), moments=moments, link=link)
         result, indices = lazy.fcs.predict(data), lazy.fcs.transform(data)
     lazy, result, indices = dask.compute(
         *pickle.loads(pickle.dumps((lazy, result, indices)))
@@ -290,7 +290,7 @@ def test_beyond_the_sample_every_subject_shapes_the_directions():
 def test_a_saved_model_predicts_lazy_subjects(tmp_path, data, model):
     model.to_netcdf(tmp_path / "model.nc")
     saved = xr.load_dataset(tmp_path / "model.nc")
-    chunked = data.chunk(obs=400)
+    chunked = watched(data.chunk(obs=400), "x")
     with nothing_computed():
         result = saved.fcs.predict(chunked)
     assert_same(result.compute(), model.fcs.predict(data))

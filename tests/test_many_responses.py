@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fdxr
-from tests.support import assert_same, nothing_computed
+from tests.support import assert_same, nothing_computed, watched
 
 pytestmark = pytest.mark.filterwarnings("ignore:The signal is not identified")
 
@@ -68,7 +68,9 @@ def test_lazy_responses_stay_lazy(data, model):
     assert lazy.beta.chunks == ((1, 1, 1), (2,), (101,))
     assert lazy.mu.chunks is None
     with nothing_computed():
-        result = lazy.pleass.predict(data.chunk(obs=200), interval="signal")
+        result = lazy.pleass.predict(
+            watched(data.chunk(obs=200), "x"), interval="signal"
+        )
         scores = lazy.pleass.transform(data)
         moments = data.fdxr.moments("x", poisoned)
         given = data.pleass.fit("x", poisoned, moments=moments, n_components=2)

@@ -18,7 +18,16 @@ def test_a_released_model_still_gives_its_results(path):
         for part in ("model", "new", "results")
     )
     assert_same(results(model, new), expected)
-    assert getattr(model, model.attrs["fdxr_method"]).summary()
+    assert "80 subjects" in getattr(model, model.attrs["fdxr_method"]).summary()
+
+
+def test_a_family_that_is_not_known_is_refused():
+    model, new = (
+        xr.load_dataset(FOLDER / f"format_1/pleass.{part}.nc")
+        for part in ("model", "new")
+    )
+    with pytest.raises(ValueError, match="family='tweedie', which this release"):
+        model.assign_attrs(family="tweedie").pleass.predict(new)
 
 
 def test_every_format_has_a_model_of_every_method():

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fdxr
-from tests.support import assert_same, nothing_computed, shared_file
+from tests import support
+from tests.support import assert_same, nothing_computed, shared_file, watched
 
 SMOOTHERS = ["likelihood", "local_linear", "face"]
 MARKERS = ["x1", "x2", "x3"]
@@ -44,8 +45,8 @@ def with_true_moments(data, **keywords):
 
 
 def test_matches_fdapace():
-    expected = xr.load_dataset(shared_file("reference/fdapace_pbc_log_bili.nc"))
-    table = pd.read_csv(shared_file("data/pbcseq.csv")).query("day <= 3000")
+    expected = support.reference("fdapace_pbc_log_bili")
+    table = support.pbc_table()
     table = table.assign(year=table.day / 365.25, x=np.log(table.bili))
     pbc = fdxr.from_dataframe(table, subject="id", time="year")
     bandwidth = {"mu": 1, "v_a": 2}
@@ -212,7 +213,7 @@ def test_lazy_input_gives_the_same_in_bounded_tiles(data, model, monkeypatch, tm
     expected = results(model, data)
     monkeypatch.setattr("fdxr.pace._reconstruct._TILE", 40 * 101)
     assert_same(results(model, data)[0], expected[0])
-    chunked = data.chunk(obs=400)
+    chunked = watched(data.chunk(obs=400), "x")
     chunked.pace.fit("x", n_components=2, domain=(0, 10)).to_netcdf(tmp_path / "m.nc")
     saved = xr.load_dataset(tmp_path / "m.nc")
     with nothing_computed():
@@ -258,7 +259,9 @@ def test_lazy_responses_leave_the_components_eager(data, model):
     y = data.true_score.rename(true_component="gene")
     eager = data.pace.fit("x", y, moments=model, n_components=2)
     with nothing_computed():
-        lazy = data.pace.fit("x", y.chunk(gene=1), moments=model, n_components=2)
+        lazy = data.pace.fit(
+            "x", watched(y.chunk(gene=1)), moments=model, n_components=2
+        )
         predicted = lazy.pace.predict(data)
         scores = lazy.pace.transform(data)
         assert scores.dims == ("subject", "gene", "component")

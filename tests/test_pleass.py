@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fdxr
-from tests.support import assert_same, shared_file
+from tests import support
+from tests.support import assert_same
 
 SMOOTHERS = ["likelihood", "local_linear", "face"]
 
@@ -35,7 +36,7 @@ def model(train):
 
 
 def reference(name):
-    return xr.load_dataset(shared_file(f"reference/pleass_{name}.nc"))
+    return support.reference(f"pleass_{name}")
 
 
 @pytest.mark.parametrize("p", [1, 2, 3, 4])

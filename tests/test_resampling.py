@@ -11,11 +11,11 @@ import pytest
 import xarray as xr
 
 import fdxr
+from fdxr import simulate
 from fdxr._model.resampling.bootstrap import _percentiles
 from fdxr._model.resampling.refitting import Refitter
-from tests.support import assert_same, nothing_computed
-
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+from fdxr.exceptions import DomainWarning
+from tests.support import assert_same, nothing_computed, watched
 
 N = 45
 # The quickest sparse fit: nothing is tuned, and no time is outside.
@@ -72,6 +72,7 @@ def fits(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["pleass", "pace", "apls", "fcs"])
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.ComponentsWarning")
 def test_a_fold_is_predicted_as_by_hand(method):
     data = dense()
     result = getattr(data, method).cross_validate("x", "y", cv=2, seed=4)
@@ -215,7 +216,7 @@ def test_lazy_responses_stay_lazy(call):
     data = dense()
     y = many(data).where(np.arange(3 * N).reshape(N, 3) % 11 > 0)
     with nothing_computed():
-        lazy = resample(call, data, y.chunk(gene=2))
+        lazy = resample(call, data, watched(y.chunk(gene=2)))
     assert lazy.upper.chunks
     expected = resample(call, data, y)
     assert_same(lazy.compute(), expected)
@@ -362,3 +363,11 @@ def test_percentiles_leave_out_missing_draws():
     np.testing.assert_allclose(found[:2, :2], ends)
     np.testing.assert_allclose(found[2, :2], np.nanstd(draws[:2], axis=1, ddof=1))
     assert np.isnan(found[:, 2:]).all()
+
+
+def test_warnings_of_folds_keep_their_class_and_come_once():
+    data = simulate.pleass(60, seed=0)
+    with pytest.warns(DomainWarning) as caught:
+        data.pleass.cross_validate("x", "y", cv=3, domain=(0, 0.5), outside="drop")
+    (message,) = (str(each.message) for each in caught)
+    assert message.startswith("In 3 of 3 folds, as in fold 0: ")

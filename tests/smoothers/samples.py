@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from fdxr._core.curves import Block, Curves, scramble
 from fdxr._core.moments.standard import StandardData
-from tests.support import shared_file
+from tests import support
 
 GRID = np.linspace(0, 1, 101)
 NOISE = 0.2
@@ -59,7 +58,7 @@ class Chunks:
 
 def log_bilirubin():
     """The references' data, with its span in years, its mean and its deviation."""
-    table = pd.read_csv(shared_file("data/pbcseq.csv")).query("day <= 3000")
+    table = support.pbc_table()
     years, value = table.day.to_numpy() / 365.25, np.log(table.bili.to_numpy())
     standard = (value - value.mean()) / value.std()
     subjects = subjects_of(table.groupby("id").size(), years / years.max(), standard)

@@ -1,18 +1,18 @@
 import numpy as np
 import pytest
-import xarray as xr
 
 import fdxr
 from fdxr._core.moments.binned import face
 from fdxr._core.moments.binned.binning import Binning
 from fdxr._core.moments.binned.penalised import cross_validated
 from fdxr._core.splines import bspline_basis, difference_penalty
+from tests import support
 from tests.smoothers.samples import GRID, distance, log_bilirubin, simulated
 from tests.support import shared_file
 
 
 def test_pbc_is_close_to_the_r_package():
-    reference = xr.load_dataset(shared_file("reference/face_pbc_log_bili.nc"))
+    reference = support.reference("face_pbc_log_bili")
     expected = reference.sel(step=1)
     subjects, _, mean, deviation = log_bilirubin()
     fit = face.estimate(subjects, np.linspace(0, 1, 51))

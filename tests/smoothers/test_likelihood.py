@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,6 +11,7 @@ from fdxr._core.moments.likelihood import newton
 from fdxr._core.moments.likelihood.single import estimate
 from fdxr._core.moments.standard import MIN_NOISE, StandardData
 from fdxr.exceptions import ConvergenceWarning
+from tests import support
 from tests.smoothers.samples import (
     GRID,
     NOISE,
@@ -188,7 +188,7 @@ def deviance(curves, grid, mu, v_a, sigma2):
 
 
 def test_explains_unseen_patients_better_than_the_face_package_that_saw_them():
-    reference = xr.load_dataset(shared_file("reference/face_pbc_log_bili.nc"))
+    reference = support.reference("face_pbc_log_bili")
     subjects, _, mean, deviation = log_bilirubin()
     curves, grid = subjects.sample.curves[0], np.linspace(0, 1, 51)
     seen, unseen = (curves.take(np.arange(j, len(curves), 2)) for j in (0, 1))

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-import xarray as xr
 
 from fdxr._core.grid import eigenpairs, trapezoid_weights
 from fdxr._core.moments.binned import local_linear
 from fdxr._core.moments.binned.binning import Binning, interpolate
 from fdxr._core.moments.binned.windows import Window
 from fdxr._core.moments.standard import BandwidthError, StandardData
+from tests import support
 from tests.smoothers.samples import (
     GRID,
     Chunks,
@@ -15,7 +15,6 @@ from tests.smoothers.samples import (
     simulated,
     true_covariance,
 )
-from tests.support import shared_file
 
 KERNELS = {
     "epanechnikov": lambda u: np.maximum(1 - u**2, 0),
@@ -95,7 +94,7 @@ def test_windows_match_weighted_least_squares(kernel):
 
 @pytest.mark.parametrize("step", [1, 2])
 def test_pbc_matches_fdapace(step):
-    reference = xr.load_dataset(shared_file("reference/fdapace_pbc_log_bili.nc"))
+    reference = support.reference("fdapace_pbc_log_bili")
     subjects, years, mean, deviation = log_bilirubin()
     grid = np.linspace(0, 1, 50 * step + 1)
     fit = estimate(subjects, {"mu": 1 / years, "v_a": 2 / years}, grid=grid)
