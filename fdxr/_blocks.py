@@ -1,8 +1,8 @@
 """The one place that knows dask: map and reduce over blocks of whole subjects.
 
-Work is laid out in *tiles*: a block of subjects by a chunk of responses. The graph is
-a dask array with one Python object for each tile. Data in memory take the same graph
-on this machine's threads, or no graph at all when they make a single tile.
+A *tile* is a block of subjects by a chunk of responses. The graph is a dask array with
+one Python object for each tile. Data in memory run the same graph on local threads, or
+no graph at all if they make a single tile.
 """
 
 import contextlib
@@ -23,12 +23,13 @@ from dask.diagnostics import ProgressBar
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from fdxr._core.arrays import Outputs
-from fdxr._core.curves import AnySummary
+from fdxr._core.arrays import Outputs, Results
+from fdxr._core.curves import AnySummary, batches
 
 Item = TypeVar("Item")
 Other = TypeVar("Other")
 Array = Any  # numpy or dask
+Shape = tuple[int, ...]
 Chunks = tuple[tuple[int, ...], ...]
 
 _RESPONSES_AT_ONCE = 1000
@@ -71,11 +72,11 @@ class BlockSequence(Generic[Item]):
         lengths = tuple(map(int, sizes if rows is None else rows))
         if not is_lazy(array):
             return BlockSequence.of(np.split(array, np.cumsum(lengths)[:-1]), sizes)
-        pieces = array.rechunk((lengths, *(-1,) * (array.ndim - 1)))
+        chunked = array.rechunk((lengths, *(-1,) * (array.ndim - 1)))
         content = da.blockwise(
             _only_chunk,
             (0,),
-            pieces,
+            chunked,
             tuple(range(array.ndim)),
             adjust_chunks={0: 1},
             concatenate=False,
@@ -87,15 +88,13 @@ class BlockSequence(Generic[Item]):
         self, function: Callable[..., Other], *others: "BlockSequence[Any]"
     ) -> "BlockSequence[Other]":
         """``function(item, *other_items)`` for each block."""
-        streams = (self, *others)
+        inputs = (self, *others)
         content: Any
-        if all(stream._is_one_item for stream in streams):
-            content = function(*(stream._content for stream in streams))
+        if all(each._is_one_item for each in inputs):
+            content = function(*(each._content for each in inputs))
         else:
-            content = _map_tiles(function, *(stream._graph for stream in streams))
-        return BlockSequence(
-            content, self.sizes, any(stream.lazy for stream in streams)
-        )
+            content = _map_tiles(function, *(each._graph for each in inputs))
+        return BlockSequence(content, self.sizes, any(each.lazy for each in inputs))
 
     def split(
         self, limit: int, take: Callable[[Item, slice], Item]
@@ -103,24 +102,20 @@ class BlockSequence(Generic[Item]):
         """The same subjects, in blocks of at most ``limit``."""
         if max(self.sizes) <= limit:
             return self
-        parts = [
-            (block, slice(first, min(first + limit, size)))
-            for block, size in enumerate(self.sizes)
-            for first in range(0, size, limit)
-        ]
+        parts = [(b, s) for b, n in enumerate(self.sizes) for s in batches(n, limit)]
         source = self._graph
-        arguments = [(TaskRef((source.name, block)), run) for block, run in parts]
-        sizes = tuple(run.stop - run.start for _, run in parts)
+        arguments = [(TaskRef((source.name, block)), batch) for block, batch in parts]
+        sizes = tuple(batch.stop - batch.start for _, batch in parts)
         return BlockSequence(_calls(take, arguments, source), sizes, self.lazy)
 
     def merged(
-        self, least: int, join: Callable[[list[Item]], Item]
+        self, min_size: int, join: Callable[[list[Item]], Item]
     ) -> "BlockSequence[Item]":
-        """The same subjects, in blocks of at least ``least``, but for the last."""
+        """The same subjects, in blocks of at least ``min_size``, but for the last."""
         groups: list[list[int]] = []
         sizes: list[int] = []
         for block, size in enumerate(self.sizes):
-            if not sizes or sizes[-1] >= least:
+            if not sizes or sizes[-1] >= min_size:
                 groups.append([])
                 sizes.append(0)
             groups[-1].append(block)
@@ -160,11 +155,7 @@ class BlockSequence(Generic[Item]):
             totals: list[Any] = []
             for summarise in passes:
                 totals.append(_summarise(summarise, self._content, responses, *totals))
-            result = finish(*totals)
-            return {
-                name: _reshaped(name, element, dtype, result, shape)
-                for name, (element, dtype) in outputs.items()
-            }
+            return _all_reshaped(outputs, finish(*totals), shape)
 
         y = _tiled(responses, (self.sizes, *chunks))
         stays_lazy = is_lazy(responses) and bool(shape)
@@ -200,12 +191,8 @@ class BlockSequence(Generic[Item]):
         chunks = _response_chunks(values, slice(n_response_dims), max_responses)
         each = functools.partial(_apply, function, names, n_response_dims)
         if self._is_one_tile(values, chunks):
-            result = each(self._content, *values)
             shape = (self.sizes[0], *map(sum, chunks))
-            return {
-                name: _reshaped(name, element, dtype, result, shape)
-                for name, (element, dtype) in outputs.items()
-            }
+            return _all_reshaped(outputs, each(self._content, *values), shape)
 
         tiled = [_one_object_per_chunk(value, chunks) for value in values]
         tiles = _map_tiles(each, self._graph, by_response=tiled)
@@ -265,15 +252,15 @@ def map_responses(
     It sees the array's first dimensions flattened to one. A lazy array stays so.
     """
     chunks = _response_chunks([array], slice(n_response_dims), _RESPONSES_AT_ONCE)
-    each = functools.partial(_flattened, function, n_response_dims)
-    arrays = _unpack(
-        _map_tiles(each, _one_object_per_chunk(array, chunks)), chunks, outputs
-    )
+    each = functools.partial(_flattened, n_response_dims)
+    flat = _map_tiles(each, _one_object_per_chunk(array, chunks))
+    arrays = _unpack(_map_tiles(function, flat), chunks, outputs)
     return arrays if is_lazy(array) and chunks else compute(arrays, local=True)[0]
 
 
-def _flattened(function: Callable[..., Any], n_dims: int, array: np.ndarray) -> Any:
-    return function(array.reshape(-1, *array.shape[n_dims:]))
+def _flattened(n_dims: int, array: np.ndarray) -> np.ndarray:
+    """The array with its first ``n_dims`` axes made one."""
+    return np.reshape(array, (math.prod(array.shape[:n_dims]), *array.shape[n_dims:]))
 
 
 def compute(*lazy: Any, local: bool = False) -> tuple[Any, ...]:
@@ -298,8 +285,8 @@ def spread(
 ) -> list[Other]:
     """``function(job)`` for each job, on the user's scheduler.
 
-    Jobs that compute graphs of their own must go ``in_turn``, in this thread, which
-    leaves the scheduler to those graphs.
+    Jobs that compute dask graphs themselves must run ``in_turn``, one by one in this
+    thread, so that the scheduler is free for those graphs.
     """
     quiet = _graph_of([functools.partial(_without_bars, function)], (1,))
     tiles = _map_tiles(operator.call, quiet, _graph_of(jobs, (len(jobs),)))
@@ -331,11 +318,11 @@ def _distributed_client() -> Any:
 
 
 def _unique_name(function: Any) -> str:
-    """A fresh layer name, which spares dask the hashing of data and models."""
+    """A random layer name, so that dask need not hash the data and the model."""
     return f"{dask.utils.funcname(function).strip('_<>')}-{uuid.uuid4().hex}"
 
 
-def _graph_of(items: Sequence[Any], shape: tuple[int, ...]) -> da.Array:
+def _graph_of(items: Sequence[Any], shape: Shape) -> da.Array:
     name = f"data-{uuid.uuid4().hex}"
     keys = [(name, *index) for index in np.ndindex(shape)]
     graph = {k: DataNode(k, v) for k, v in zip(keys, items, strict=True)}
@@ -429,8 +416,8 @@ def _tiled(array: Array, chunks: Chunks) -> da.Array:
     chunks = (*chunks, *((length,) for length in array.shape[len(chunks) :]))
     if is_lazy(array):
         return array.rechunk(chunks)
-    pieces = [array[where] for where in da.core.slices_from_chunks(chunks)]
-    return _graph_of(pieces, tuple(map(len, chunks)))
+    chunked = [array[where] for where in da.core.slices_from_chunks(chunks)]
+    return _graph_of(chunked, tuple(map(len, chunks)))
 
 
 def _one_object_per_chunk(parameter: Array, chunks: Chunks) -> da.Array:
@@ -459,23 +446,18 @@ def _apply(
     item: Any,
     *values: np.ndarray,
 ) -> Any:
-    flat = [
-        np.reshape(
-            v, (math.prod(v.shape[:n_response_dims]), *v.shape[n_response_dims:])
-        )
-        for v in values
-    ]
+    flat = [_flattened(n_response_dims, value) for value in values]
     return function(item, **dict(zip(names, flat, strict=True)))
 
 
 def _reshaped(
-    name: str,
-    element: tuple[int, ...],
-    dtype: Any,
-    result: Mapping[str, np.ndarray],
-    shape: tuple[int, ...],
+    name: str, element: Shape, dtype: Any, result: Results, shape: Shape
 ) -> np.ndarray:
     return np.asarray(result[name], dtype).reshape((*shape, *element))
+
+
+def _all_reshaped(outputs: Outputs, result: Any, shape: Shape) -> Results:
+    return {name: _reshaped(name, *outputs[name], result, shape) for name in outputs}
 
 
 def _unpack(tiles: da.Array, chunks: Chunks, outputs: Outputs) -> dict[str, da.Array]:

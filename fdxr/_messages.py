@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from fdxr.exceptions import DataWarning, FdxrWarning
 
 _PACKAGE = str(Path(__file__).parent)
@@ -68,6 +70,11 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
         for item in islice(items, limit + 1)
     ]
     return ", ".join(shown if len(shown) <= limit else [*shown[:limit], "..."])
+
+
+def among(flags: np.ndarray) -> str:
+    """How many responses a message concerns, if there are several."""
+    return f" for {flags.sum():,} of {flags.size:,} responses" if flags.size > 1 else ""
 
 
 def require_name(name: object, known: Collection[Hashable], kind: str) -> None:

@@ -47,7 +47,9 @@ def fit(
 ) -> xr.Dataset:
     r"""Regress a response on sparse, noisy curves by partial least squares.
 
-    The model is :math:`y = \bar y + \int \beta(t) \{X(t) - \mu(t)\} dt + \epsilon`.
+    The model is :math:`y = a + \int \beta(t) \{X(t) - \mu(t)\} dt + \epsilon`, where
+    :math:`a` is the ``intercept``.
+
     With :math:`V` the operator of the covariance :math:`v_A`, the basis
     :math:`w_1, \ldots, w_p` spans :math:`v_C, V v_C, \ldots, V^{p-1} v_C` and is
     orthonormal under :math:`v_A`. Then
@@ -67,12 +69,13 @@ def fit(
     n_components : int, optional
         :math:`p`. By default cross-validation chooses it, from 0.
     max_components : int, optional
-        The cap on :math:`p`: by default ``n_components``, or else the number of
+        The maximum of :math:`p`: by default ``n_components``, or else the number of
         eigenfunctions that explain 95% of the variance, and at least 5.
     cv : int, "loo", str or array
-        The number of folds, one for each subject, or each subject's fold.
+        An integer k for k-fold cross-validation, ``"loo"`` to leave out one subject
+        at a time, or each subject's fold label, as an array or a variable's name.
     seed : int
-        Deals the folds, together with the subjects' labels.
+        With the subjects' labels, it determines the random folds.
     covariates : str or list of str, optional
         Per-subject numbers or categories, which enter unpenalised.
     family : {"gaussian", "binomial"}
@@ -107,7 +110,7 @@ def fit(
     True
     """
     require_data(ds, "pleass")
-    n_components, cap = component_counts(n_components, max_components)
+    counts = component_counts(n_components, max_components)
     smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
     observations = read_curves(ds, x, y, time)
     response = Response.read(observations, y, family)
@@ -116,7 +119,7 @@ def fit(
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
         data = TrainingData.of(observations, smoothing, scalars)
         estimated = estimate_moments(data, smoothing)
-        slope = regress(data, estimated, response, folds, _basis, n_components, cap)
+        slope = regress(data, estimated, response, folds, _basis, *counts)
     return assemble("pleass", x, data.labels, response, estimated, slope, warnings)
 
 
@@ -137,7 +140,9 @@ def predict(
     :math:`h` their covariance with :math:`\int \beta X`, the prediction is the
     conditional expectation
 
-    .. math:: \hat y = \bar y + h' \Sigma^{-1} (x - \mu).
+    .. math:: \hat y = a + h' \Sigma^{-1} (x - \mu),
+
+    where :math:`a` is the model's ``intercept``, plus any covariates' terms.
 
     Parameters
     ----------
@@ -218,5 +223,6 @@ cross_validate = cross_validation_of(fit, predict)
 bootstrap = bootstrap_of(fit)
 
 
-def _basis(eigenvalues: Floats, cross: Floats, size: int) -> tuple[Floats, Floats]:
-    return krylov_basis(partial(np.multiply, eigenvalues), cross, size)
+def _basis(eigenvalues: Floats, v_c: Floats, n: int) -> tuple[Floats, Floats]:
+    """The first n PLS functions. In the eigenbasis, V is a diagonal matrix."""
+    return krylov_basis(partial(np.multiply, eigenvalues), v_c, n)

@@ -41,7 +41,7 @@ SHAPES = {
 def case(request, monkeypatch):
     """A sample with its folds, and three responses that have different subjects."""
     n, n_times, n_folds, held = SHAPES[request.param]
-    monkeypatch.setattr(dense, "_HELD", held)
+    monkeypatch.setattr(dense, "_MAX_IN_MEMORY", held)
     data = sample(n, n_times)
     position = xr.DataArray(np.arange(n), dims="id")
     parts = [data.y, data.y.where(position % 4 > 0), data.x[:, 9].where(position > 5)]
@@ -69,7 +69,7 @@ def test_spectra_match_scikit_learn(name):
 
 @pytest.mark.parametrize("held", [2**23, 0])
 def test_sums_of_squares_keep_the_precision_of_spectra(held, monkeypatch):
-    monkeypatch.setattr(dense, "_HELD", held)
+    monkeypatch.setattr(dense, "_MAX_IN_MEMORY", held)
     data = spectra("tecator")
     x, y, w = (
         np.asarray(a, np.longdouble)

@@ -43,7 +43,7 @@ def test_few_subjects_or_times(n, n_times, basis):
     ("n", "n_times", "held"), [(40, 30, 2**23), (12, 300, 2**23), (700, 30, 0)]
 )
 def test_noise_free_curves_of_low_rank(n, n_times, held, basis, monkeypatch):
-    monkeypatch.setattr(dense, "_HELD", held)
+    monkeypatch.setattr(dense, "_MAX_IN_MEMORY", held)
     scores = np.random.default_rng(0).normal(size=(n, 3))
     t = np.linspace(0, 1, n_times)
     x = 5 + scores @ [np.ones_like(t), np.sin(4 * t), t**3]
@@ -81,7 +81,7 @@ def test_narrow_types(data, dtype):
 
 @pytest.mark.parametrize("held", [2**23, 0])
 def test_constant_and_absent_responses(basis, held, monkeypatch):
-    monkeypatch.setattr(dense, "_HELD", held)
+    monkeypatch.setattr(dense, "_MAX_IN_MEMORY", held)
     data = sample(200, 8)
     y = np.c_[data.y, np.full(200, 7.0), np.full((200, 2), np.nan)]
     y[5, 3] = 1.0

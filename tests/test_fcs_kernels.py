@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from fdxr._core.fcs import link
 from fdxr._core.fcs.design import N_SPLINES, n_coefficients, training_sums
-from fdxr._core.fcs.directions import Kernel, Slices, slice_edges
-from fdxr._core.fcs.link import Links, fit_links
+from fdxr._core.fcs.directions import Slices, SlicingKernel, slice_edges
+from fdxr._core.fcs.link import SplineLinks, fit_links
 from fdxr._core.regression.ridge import prior_weights
 from fdxr._core.regression.sums import FoldSums, MaskedResponse, ScoreDesign
 from fdxr._core.splines import bspline_basis
@@ -27,7 +27,7 @@ def sample(n, decimals):
 
 
 def kernel_of(slices, design, y):
-    return Kernel.of(
+    return SlicingKernel.of(
         slices, FoldSums.of(design, MaskedResponse.of(y), N_FOLDS).partialled(1)
     )
 
@@ -37,7 +37,7 @@ def test_directions_solve_the_papers_eigenproblem_in_every_fold(decimals):
     design, y = sample(90, decimals)
     weight = 1 + np.nan_to_num(y) ** 2
     kernel = kernel_of(Slices.of_subjects(design, y, weight), design, y)
-    eigenvalues, slopes = kernel.directions(truncation=3, size=2)
+    eigenvalues, slopes = kernel.directions(truncation=3, max_components=2)
 
     for r, fit in np.ndindex(2, N_FOLDS + 1):
         kept = ~np.isnan(y[:, r]) & (design.fold != fit)
@@ -101,7 +101,7 @@ def test_sums_and_values_of_splines_match_their_design_matrix(is_surface):
     scores, slopes = design.features[:, 1:], rng.normal(size=(2, N_FOLDS + 1, 2, 4))
     ranges, gram = training_sums(scores, design.fold, y.T, slopes, 2, width)
     coefficients = rng.normal(size=(2, N_FOLDS + 1, width))
-    links = Links(ranges, coefficients, np.array([2, 2]))
+    links = SplineLinks(ranges, coefficients, np.array([2, 2]))
     far_and_near = 10 * rng.normal(size=(2, 30, 2))
 
     for r, fit in np.ndindex(2, N_FOLDS + 1):
@@ -117,7 +117,7 @@ def test_sums_and_values_of_splines_match_their_design_matrix(is_surface):
 
 @pytest.mark.parametrize("is_surface", [False, True])
 def test_at_one_strength_the_sweep_is_penalised_least_squares(monkeypatch, is_surface):
-    monkeypatch.setattr(link, "_STRENGTHS", np.array([5.0]))
+    monkeypatch.setattr(link, "_PRIOR_VARIANCES", np.array([5.0]))
     rng = np.random.default_rng(2)
     scores, y = rng.normal(size=(80, 2)), rng.normal(size=80)
     no_fold, slopes = np.full(80, -1), np.eye(2)[None, None]
@@ -140,7 +140,7 @@ def test_each_index_gets_its_own_smoothness():
     y = signal + 0.2 * rng.normal(size=400)
     slopes = np.eye(2)[None, None]
     ranges, path = fit_links(scores, np.full(400, -1), y[None], slopes, 2, False)
-    fitted = Links(ranges, path[2], np.array([2]))(scores[None])[0]
+    fitted = SplineLinks(ranges, path[2], np.array([2]))(scores[None])[0]
     assert np.std(fitted - signal) < 0.07
     wave, line = np.abs(np.diff(path[2, 0, 0, 1:].reshape(2, -1), 2)).max(axis=1)
     assert line < 0.02 * wave

@@ -115,8 +115,8 @@ def test_likelihood_has_the_textbook_slope_and_curvature(expansion, block):
         slope += (a @ parts @ a - np.einsum("kii->k", turned)) / 2
         curvature += np.einsum("kij,lji->kl", turned, turned) / 2
     likelihood = _Likelihood.of(expansion, block)
-    assert_allclose(likelihood.slope, slope)
-    assert_allclose(likelihood.curvature, curvature)
+    assert_allclose(likelihood.gradient, slope)
+    assert_allclose(likelihood.fisher, curvature)
 
 
 def test_the_allowance_finds_a_component_that_was_taken_for_noise():

@@ -10,7 +10,6 @@ Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 Keys = NDArray[np.uint64]
 
-
 # Arrays by name, and for each name the shape of one element and its dtype.
 Results = dict[str, Any]
 Outputs = dict[str, tuple[tuple[int, ...], Any]]

@@ -1,7 +1,11 @@
-"""Observations as the numerics see them: flat arrays, in blocks of whole subjects."""
+"""Observations as flat arrays in blocks of whole subjects, and passes over blocks.
+
+A subject's *key* is a hash of its label. Folds and random samples are functions of the
+keys, so they do not depend on the order or the chunking of the data.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -72,7 +76,7 @@ class Curves:
 
 @dataclass(frozen=True)
 class Block:
-    """Some whole subjects: curves per predictor, label hashes and covariates."""
+    """Some whole subjects: their curves for each predictor, keys and covariates."""
 
     curves: tuple[Curves, ...]
     key: Keys
@@ -112,7 +116,7 @@ class Block:
         return type(self)(kept, self.key, self.covariates)
 
     def total(self, summarise: Callable[[Self], "AnySummary"], /) -> "AnySummary":
-        """A block is the simplest source."""
+        """With ``map``, this makes a single block a ``Source``."""
         return summarise(self)
 
     def map(self, function: Callable[[Self], Self], /) -> Self:
@@ -120,9 +124,18 @@ class Block:
 
 
 class Summary(Protocol):
-    """What a pass makes of a block. Summaries add, in any grouping."""
+    """The result of a pass over a block. Summaries add, in any grouping."""
 
     def __add__(self, other: Self, /) -> Self: ...
+
+
+@dataclass(frozen=True)
+class Additive:
+    """A summary whose fields are all sums, and so add one by one."""
+
+    def __add__(self, other: Self) -> Self:
+        names = [field.name for field in fields(self)]
+        return type(self)(*(getattr(self, n) + getattr(other, n) for n in names))
 
 
 AnySummary = TypeVar("AnySummary", bound=Summary)
@@ -138,6 +151,12 @@ class Source(Protocol):
     def map(self, function: Callable[[Block], Block], /) -> "Source":
         """The same subjects, with ``function`` applied to each block."""
         ...
+
+
+def batches(length: int, step: int) -> list[slice]:
+    """Consecutive slices of ``step`` items, or of one if ``step`` is zero."""
+    step = max(step, 1)
+    return [slice(k, min(k + step, length)) for k in range(0, length, step)]
 
 
 def rows_of(first_rows: Integers, counts: Integers) -> Integers:

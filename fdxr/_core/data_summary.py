@@ -23,7 +23,7 @@ class DataSummary:
     last_time: Floats
     n_subjects: int  # with any observation
     n_outside: int  # observations left out, for lying outside the domain
-    sample: Block
+    sample: Block  # on which the smoothers are tuned
 
     @classmethod
     def of(cls, block: Block, domain: tuple[float, float] | None) -> Self:
@@ -82,8 +82,8 @@ def _totals(curves: Curves) -> tuple[float, ...]:
 def _sample(block: Block) -> Block:
     """The observed subjects of lowest key, up to a limit on subjects and on rows.
 
-    The subject that crosses the limit is kept, which makes the sample of two samples
-    the sample of the whole.
+    The subject that crosses the limit is kept. Then sampling the union of two blocks'
+    samples gives the same result as sampling the union of the blocks.
     """
     counts = block.counts
     observed = np.flatnonzero(counts)

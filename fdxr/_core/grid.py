@@ -1,8 +1,8 @@
-"""Functions held by their values on an increasing grid."""
+"""Functions represented by their values on an increasing grid."""
 
 import numpy as np
 
-from fdxr._core.arrays import Floats
+from fdxr._core.arrays import Floats, Integers
 
 
 def trapezoid_weights(grid: Floats) -> Floats:
@@ -18,30 +18,35 @@ def eigenpairs(surface: Floats, weights: Floats) -> tuple[Floats, Floats]:
     makes it positive where it first reaches half of its largest magnitude: unlike the
     sign at the peak, rounding cannot flip that for an antisymmetric function.
     """
-    root = np.sqrt(weights)
-    values, vectors = np.linalg.eigh(root[:, None] * surface * root)
+    sqrt_w = np.sqrt(weights)
+    values, vectors = np.linalg.eigh(sqrt_w[:, None] * surface * sqrt_w)
     keep = values > len(values) * np.finfo(float).eps * max(values[-1], 0.0)
-    functions = (vectors[:, keep] / root[:, None]).T[::-1]
+    functions = (vectors[:, keep] / sqrt_w[:, None]).T[::-1]
     return values[keep][::-1], functions * signs(functions)[:, None]
 
 
 def signs(functions: Floats) -> Floats:
     """The sign of each function where it first reaches half its largest magnitude."""
-    size = np.abs(functions)
-    first = np.argmax(size >= size.max(axis=-1, keepdims=True) / 2, axis=-1)
+    magnitude = np.abs(functions)
+    first = np.argmax(magnitude >= magnitude.max(axis=-1, keepdims=True) / 2, axis=-1)
     there = np.take_along_axis(functions, first[..., None], axis=-1)[..., 0]
     return np.where(there < 0, -1.0, 1.0)
 
 
-def interpolate(grid: Floats, functions: Floats, times: Floats) -> Floats:
-    """Functions (..., grid) at these times: linear between points, constant outside."""
+def bracket(grid: Floats, times: Floats) -> tuple[Integers, Floats]:
+    """The grid point before each time, and the interpolation weight of the next."""
     position = np.interp(times, grid, np.arange(len(grid)))
     low = np.minimum(position.astype(int), len(grid) - 2)
-    share = position - low
+    return low, position - low
+
+
+def interpolate(grid: Floats, functions: Floats, times: Floats) -> Floats:
+    """Functions (..., grid) at these times: linear between points, constant outside."""
+    low, share = bracket(grid, times)
     return functions[..., low] * (1 - share) + functions[..., low + 1] * share
 
 
 def to_unit(times: Floats, grid: Floats) -> Floats:
-    """Times as shares of the grid's range, held within [0, 1]."""
+    """Times as fractions of the grid's range, clipped to [0, 1]."""
     shares = (times - grid[0]) / (grid[-1] - grid[0])
     return np.clip(shares, 0.0, 1.0, out=shares)

@@ -12,21 +12,21 @@ _EXHAUSTED = 1e-10
 
 
 def krylov_basis(
-    covariance: Callable[[Floats], Floats], cross: Floats, size: int
+    covariance: Callable[[Floats], Floats], cross: Floats, max_components: int
 ) -> tuple[Floats, Floats]:
     """A basis w of span(c, Vc, V^2 c, ...) with w_j' V w_k = delta_jk, and each w_j' c.
 
     ``cross`` is c, ``(..., coordinate)``, in coordinates that are orthonormal in L2,
     and ``covariance`` applies V to such an array. The basis is
-    ``(..., size, coordinate)``, and is zero from where the span stops growing.
+    ``(..., component, coordinate)``, and is zero from where the span stops growing.
 
     Powers of V soon become collinear. So V is applied to the last basis function
     instead, which gives the same span, and the result is orthogonalised twice.
     """
-    basis = np.zeros((*cross.shape[:-1], size, cross.shape[-1]))
+    basis = np.zeros((*cross.shape[:-1], max_components, cross.shape[-1]))
     images = np.zeros_like(basis)
     candidate = cross
-    for j in range(size):
+    for j in range(max_components):
         removed = np.zeros(cross.shape[:-1])
         for _ in range(2 if j else 0):
             overlaps = np.einsum("...ji,...i->...j", images[..., :j, :], candidate)
@@ -36,10 +36,15 @@ def krylov_basis(
         image = covariance(candidate)
         square = np.vecdot(candidate, image)
         is_new = square > _EXHAUSTED**2 * removed
-        shrink = (is_new / np.sqrt(np.where(is_new, square, 1.0)))[..., None]
-        basis[..., j, :] = candidate * shrink
-        images[..., j, :] = candidate = image * shrink
+        normaliser = (is_new / np.sqrt(np.where(is_new, square, 1.0)))[..., None]
+        basis[..., j, :] = candidate * normaliser
+        images[..., j, :] = candidate = image * normaliser
     return basis, np.einsum("...ji,...i->...j", basis, cross)
+
+
+def n_available(basis: Floats, wanted: Integers | int) -> Integers:
+    """``wanted``, or fewer where a basis (..., component, coordinate) ends in zeros."""
+    return np.minimum(basis.any(axis=-1).sum(axis=-1), wanted)
 
 
 def batched_matmul(vectors: Floats, matrices: Floats) -> Floats:
@@ -57,7 +62,7 @@ def ridge_gains(eigenvalues: Floats, variances: Floats) -> tuple[Floats, Floats]
     """Ridge regression along the eigenvectors of X'X, for each prior variance g.
 
     The gains (..., eigenvector, g) take X'y to the posterior mean. With them comes
-    log det(I + g X'X), which is what the marginal likelihood charges for g.
+    log det(I + g X'X), the complexity term of the marginal likelihood.
     """
     inflation = 1 + np.maximum(eigenvalues, 0.0)[..., None] * variances
     return variances / inflation, np.log(inflation).sum(axis=-2)

@@ -25,8 +25,8 @@ from fdxr._families.protocol import Family
 from fdxr._messages import listing
 
 _ATTENUATION = np.pi / 8
-# The prior standard deviation of the log-odds that a curve explains. It matters only
-# where the classes are further apart than noisy observations could ever show.
+# The prior standard deviation of the log-odds that a curve explains. It matters only if
+# the classes are almost perfectly separated.
 _SIGNAL_SCALE = 10.0
 _MAX_STEPS = 100
 
@@ -46,9 +46,8 @@ class Binomial(Family):
                     "Lazy yes/no responses must be booleans, or 0 and 1. Compare them "
                     "with the event's label first: y == event."
                 )
-            return y.drop_attrs(deep=False), {
-                "event": "True" if y.dtype == bool else "1"
-            }
+            event = "True" if y.dtype == bool else "1"
+            return y.drop_attrs(deep=False), {"event": event}
 
         is_categorical = isinstance(y.dtype, pd.CategoricalDtype)
         values = pd.Series(y.data if is_categorical else y.values.ravel())
@@ -82,7 +81,7 @@ class Binomial(Family):
             n_components = first_minimum(cv_error)
         chosen = path.slopes[:, np.arange(y.shape[1]), n_components]
 
-        # A slope separates its own subjects too well. So its scale is fitted to each
+        # A slope overfits its training subjects. So its scale is fitted to each
         # subject's out-of-fold index, which keeps the probabilities calibrated.
         norm = _norm(chosen[-1])
         model = _Logistic.of(path, subsample, chosen[-1][:, None] / norm[:, None, None])
@@ -90,8 +89,8 @@ class Binomial(Family):
             scores = design.features[subjects, design.n_unpenalised :]
             model.index[:, 0, subjects] = chosen[fold] @ scores.T / norm[:, None]
         parameters, covariance = model.solve()
-        if (is_contrary := parameters[..., -1:] < 0).any():
-            model = replace(model, index=np.where(is_contrary, 0.0, model.index))
+        if (is_negative := parameters[..., -1:] < 0).any():
+            model = replace(model, index=np.where(is_negative, 0.0, model.index))
             parameters, covariance = model.solve()
 
         scale, rate = parameters[:, 0, -1] / norm, model.rate[:, 0, 0]
@@ -116,7 +115,7 @@ class Binomial(Family):
         interval: str,
         level: float,
     ) -> dict[str, Floats]:
-        """An interval for a new 0 or 1 would say nothing, so all are for its chance."""
+        """Intervals are for the probability: one for a new 0 or 1 is useless."""
         log_odds, variance = linear.mean, linear.variance
         prediction = probability(log_odds, variance)
         if interval != "plugin":
@@ -188,8 +187,8 @@ class _Logistic:
 
     def solve(self) -> tuple[Floats, Floats]:
         """(a, g, k) by Fisher scoring, and their covariance."""
-        # One more subject, at the mean rate, is spread over the others. So no target is
-        # 0 or 1, and the answer is finite even if the classes are perfectly separated.
+        # Add one pseudo-observation at the mean rate, spread over the subjects. Then no
+        # target is 0 or 1, and the estimate is finite even under perfect separation.
         count = self.weight.sum(axis=-1, keepdims=True)
         target = self.y + (self.rate - self.y) / (count + 1)
         precision = np.r_[np.full(self.unpenalised.shape[1], 1e-9), _SIGNAL_SCALE**-2]

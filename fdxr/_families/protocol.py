@@ -1,4 +1,4 @@
-"""What the engine asks of a family."""
+"""The protocol for a family of responses."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -16,21 +16,21 @@ class Family(Protocol):
     """A kind of response: how it is read, fitted and predicted.
 
     The engine regresses the numbers from ``read`` on the curves by least squares, which
-    gives a slope for each number of components. The family chooses among them, fits the
-    intercept and the slope's scale under its link, and makes the predictions.
+    gives the slopes for 0 to p components. The family chooses p, fits the intercept and
+    the slope's scale under its link, and gives predictions with their intervals.
     """
 
     name: str  # the value of ``family=``
     loss: str  # what ``cv_error`` measures
     explained: str  # the name of the share of that loss which a model removes
     predicts_probability: bool
-    subsample_size: int  # the most subjects that ``fit`` may look at one by one
+    subsample_size: int  # the most subjects whose own scores and y ``fit`` needs
     # The variables that it adds to a model, and their shapes for one response.
     variables: Mapping[str, Variable] = MappingProxyType({})
     outputs: Mapping[str, tuple[tuple[int, ...], type]] = MappingProxyType({})
 
     def read(self, y: xr.DataArray) -> tuple[xr.DataArray, dict[str, str]]:
-        """The response as numbers, NaN where missing, and attributes for the results."""
+        """The response as numbers, NaN where missing, and attributes to record."""
         ...
 
     def workspace(self, n_terms: int, n_unpenalised: int) -> int:

@@ -1,5 +1,5 @@
-"""What the methods share above the numerics: arguments in, labelled models out.
+"""The labelled layer that the methods share: arguments in, models out.
 
-A fit reads its ``inputs`` and goes through ``fitting``. ``labels`` and ``storage`` make
-the arrays a model, and open it again for ``applying``. ``resampling`` repeats it all.
+A fit goes through ``estimation`` and then ``regression``. ``labels`` and ``storage``
+turn arrays into a model and back, for ``predict``. ``resampling`` repeats whole fits.
 """

@@ -21,6 +21,14 @@ from fdxr.ragged._time import TimeAxis
 MAX_GRID = 2001
 MAX_COMPONENTS = 200
 OUTSIDE = ("nearest", "drop", "raise")
+SMOOTHERS: dict[str, Callable[..., Moments]] = {
+    "likelihood": single.estimate,
+    "local_linear": local_linear.estimate,
+    "face": face.estimate,
+}
+_KERNELS = ("epanechnikov", "gaussian")
+_RULES = ("gcv", "cv")
+_MOMENTS = ("mu", "v_a", "v_c", "sigma2")
 
 
 def whole_number(keyword: str, value: object, low: int, high: int) -> int:
@@ -52,30 +60,19 @@ def require_level(level: object) -> None:
 
 
 def component_counts(
-    n_components: object, max_components: object
+    n: object, maximum: object, of: str = "components", low: int = 0
 ) -> tuple[int | None, int | None]:
-    """The number of components and the cap, each None if it is left to the data."""
-    count = cap = None
-    if n_components is not None:
-        count = cap = whole_number("n_components", n_components, 0, MAX_COMPONENTS)
-    if max_components is not None:
-        cap = whole_number("max_components", max_components, 0, MAX_COMPONENTS)
-        if count is not None and count > cap:
-            raise ValueError(
-                f"n_components={count} is above max_components={cap}. Give only one of "
-                "them, or raise max_components."
-            )
-    return count, cap
-
-
-SMOOTHERS: dict[str, Callable[..., Moments]] = {
-    "likelihood": single.estimate,
-    "local_linear": local_linear.estimate,
-    "face": face.estimate,
-}
-_KERNELS = ("epanechnikov", "gaussian")
-_RULES = ("gcv", "cv")
-_MOMENTS = ("mu", "v_a", "v_c", "sigma2")
+    """``n_components`` and ``max_components``, each None if it is left to the data."""
+    count = None if n is None else whole_number(f"n_{of}", n, low, MAX_COMPONENTS)
+    if maximum is None:
+        return count, count
+    maximum = whole_number(f"max_{of}", maximum, low, MAX_COMPONENTS)
+    if count is not None and count > maximum:
+        raise ValueError(
+            f"n_{of}={count} is above max_{of}={maximum}. Give only one of them, or "
+            f"raise max_{of}."
+        )
+    return count, maximum
 
 
 @dataclass(frozen=True)

@@ -123,11 +123,11 @@ class Covariates:
         return np.hstack([c.columns(v) for c, v in zip(self.each, values, strict=True)])
 
     def _require_independent(self, columns: Floats) -> None:
-        spectrum, directions = np.linalg.eigh(columns.T @ columns / len(columns))
-        if spectrum[0] < 1e-9:
-            tied = np.array(self.labels)[np.abs(directions[:, 0]) > 1e-4]
+        eigenvalues, directions = np.linalg.eigh(columns.T @ columns / len(columns))
+        if eigenvalues[0] < 1e-9:
+            collinear = np.array(self.labels)[np.abs(directions[:, 0]) > 1e-4]
             raise ValueError(
-                f"The covariates {listing(tied)} are collinear, so their effects "
+                f"The covariates {listing(collinear)} are collinear, so their effects "
                 "cannot be told apart. Leave one of them out."
             )
 

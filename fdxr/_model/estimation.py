@@ -1,4 +1,4 @@
-"""The first stage of a sparse fit, from a Dataset to moments, and the last, back."""
+"""The first and last stages of a sparse fit: the moments, and assembling the model."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -107,10 +107,8 @@ def estimate_moments(data: TrainingData, smoothing: Smoothing) -> EstimatedMomen
     if data.given is None:
         moments, record = _smooth(data, smoothing)
     else:
-        moments, record = (
-            data.given.moments,
-            ModelVariables(attrs={"smoother": "given"}),
-        )
+        moments = data.given.moments
+        record = ModelVariables(attrs={"smoother": "given"})
         if covariates.each:
             moments = given_covariates(data.blocks, data.summary, labels.grid, moments)
     noise = NoiseModel(moments.sigma2)
@@ -142,7 +140,7 @@ def assemble(
     fitted: ModelVariables,
     warnings: Sequence[FdxrWarning],
 ) -> xr.Dataset:
-    """A method's model or, without one, the moments, with the predictors in x's order."""
+    """A method's model, or the moments alone, with the predictors in x's order."""
     labels = replace(labels, schema=variables_of(method, len(labels.names)))
     if response is not None:
         labels = labels.for_response(response.values, response.family)
@@ -214,7 +212,7 @@ def _smooth(data: TrainingData, smoothing: Smoothing) -> tuple[Moments, ModelVar
 
 @contextmanager
 def bandwidth_advice(labels: Labels) -> Iterator[None]:
-    """Tell of a bandwidth that is too small in the user's units."""
+    """Restate a ``BandwidthError`` in the user's units of time."""
     try:
         yield
     except BandwidthError as error:

@@ -1,6 +1,6 @@
 """Moments that the user brings, from anywhere, and the regression on a given v_c."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -54,9 +54,8 @@ class GivenMoments:
         _require_covariance(v_a, grid)
         v_c = None
         if "v_c" in given:
-            v_c = _along(given["v_c"], "predictor", time).transpose(
-                ..., "predictor", time
-            )
+            v_c = _along(given["v_c"], "predictor", time)
+            v_c = v_c.transpose(..., "predictor", time)
         return cls(grid, Moments(mu.ravel(), v_a.reshape(mu.size, -1), sigma2), v_c)
 
 
@@ -78,9 +77,9 @@ def regress_given(
         )
     y = response.values
     matched = _matched(v_c, y)
-    slope = partial(_checked_slope, expansion, basis, max_components, n_components)
+    slope = partial(slope_from_v_c, expansion, basis, max_components, n_components)
     outputs = slope_outputs(expansion.mu.shape, max_components)
-    arrays = map_responses(slope, matched, y.ndim - 1, outputs)
+    arrays = map_responses(partial(_if_finite, slope), matched, y.ndim - 1, outputs)
 
     count = y.count(y.dims[:1])
     means = {
@@ -96,12 +95,10 @@ def regress_given(
     return ModelVariables(arrays, {"v_c_source": "given"})
 
 
-def _checked_slope(
-    expansion: KarhunenLoeve, basis: Basis, size: int, n_components: int, v_c: Floats
-) -> Results:
+def _if_finite(slope: Callable[[Floats], Results], v_c: Floats) -> Results:
     if not np.isfinite(v_c).all():
         raise ValueError("v_c in moments has missing values, or infinite ones.")
-    return slope_from_v_c(expansion, basis, size, n_components, np.asarray(v_c, float))
+    return slope(np.asarray(v_c, float))
 
 
 def _matched(v_c: xr.DataArray, y: xr.DataArray) -> Array:
@@ -181,10 +178,9 @@ def _numbers(variable: xr.DataArray, *dims: Hashable) -> Floats:
 def _require_covariance(v_a: Floats, grid: Floats) -> None:
     size = len(v_a) * len(grid)
     spread = np.sqrt(np.abs(v_a).max(axis=(1, 3)).diagonal())
-    root = np.outer(
-        1 / np.where(spread > 0, spread, 1), np.sqrt(trapezoid_weights(grid))
-    )
-    surface = v_a.reshape(size, size) * np.outer(root, root)
+    spread[spread == 0] = 1.0
+    scale = np.outer(1 / spread, np.sqrt(trapezoid_weights(grid)))
+    surface = v_a.reshape(size, size) * np.outer(scale, scale)
     if np.abs(surface - surface.T).max() > 1e-6 * np.abs(surface).max():
         raise ValueError("v_a in moments must be symmetric, as a covariance is.")
     lowest, highest = np.linalg.eigvalsh(surface)[[0, -1]]

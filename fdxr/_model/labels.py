@@ -62,20 +62,17 @@ class Labels:
         if "y_mean" not in model:
             return labels
         y_mean = model["y_mean"]
-        response = Quantity(model.attrs["response"], y_mean.attrs.get("units"))
-        coords = dict(y_mean.coords.variables)
-        schema = {**labels.schema, **family_of(model.attrs).variables}
         return replace(
             labels,
-            schema=schema,
-            response=response,
+            schema={**labels.schema, **family_of(model.attrs).variables},
+            response=Quantity(model.attrs["response"], y_mean.attrs.get("units")),
             response_dims=y_mean.dims,
-            coords=coords,
+            coords=dict(y_mean.coords.variables),
         )
 
     def for_response(self, y: xr.DataArray, family: Family) -> Self:
         """These labels, with the name, units and further dimensions of y."""
-        # Selecting y from the curves, or from their scores, leaves such a scalar.
+        # Drop scalar coordinates with our names, as left by selecting y from a curve.
         taken = {self.axis.name, *DIMENSIONS}
         coords = {
             name: coordinate
@@ -83,12 +80,10 @@ class Labels:
             if y.dims[0] not in coordinate.dims
             and (coordinate.ndim or name not in taken)
         }
-        response = Quantity(str(y.name or "response"), y.attrs.get("units"))
-        schema = {**self.schema, **family.variables}
         return replace(
             self,
-            schema=schema,
-            response=response,
+            schema={**self.schema, **family.variables},
+            response=Quantity(str(y.name or "response"), y.attrs.get("units")),
             response_dims=y.dims[1:],
             coords=coords,
         )

@@ -15,7 +15,7 @@ from fdxr._core.curves import Block
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.prediction import INTERVALS, LinearPredictor, project
 from fdxr._families import Family, family_of
-from fdxr._messages import require_choice, warn
+from fdxr._messages import among, require_choice, warn
 from fdxr._model.arguments import OUTSIDE, require_level
 from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
@@ -52,7 +52,7 @@ class NewSubjects(Generic[Item]):
         interval: str,
         level: float,
     ) -> xr.Dataset:
-        """Warns of any ``signal_identified`` that is stored and false."""
+        """Label ``function``'s predictions, and warn of an unidentified signal."""
         if is_lazy(stored.get("signal_identified")):
             function = partial(_warning_in_graph, function)
         elif "signal_identified" in stored:
@@ -138,14 +138,10 @@ def _warning_in_graph(function: Function, block: Any, **model: Any) -> Any:
 
 def _warn_unidentified(identified: np.ndarray) -> None:
     if not identified.all():
-        count = identified.size - np.count_nonzero(identified)
-        which = f" for {count:,} of {identified.size:,} responses" * (
-            identified.size > 1
-        )
         warn(
-            f"The signal is not identified{which}: the observations show too little of "
-            "it, so its interval may cover far less than it should. See "
-            "signal_identified, and prefer interval='response'.",
+            f"The signal is not identified{among(identified == 0)}: the observations "
+            "show too little of it, so its interval may cover far less than it should. "
+            "See signal_identified, and prefer interval='response'.",
             IdentifiabilityWarning,
             about="signal",
         )
@@ -153,7 +149,7 @@ def _warn_unidentified(identified: np.ndarray) -> None:
 
 @dataclass(frozen=True)
 class NewCurves(NewSubjects[Block]):
-    """New subjects, as a model's moments see them."""
+    """New sparse curves, with the model's expansion to condition on them."""
 
     expansion: KarhunenLoeve
 
@@ -182,9 +178,8 @@ class NewCurves(NewSubjects[Block]):
         blocks, n_outside = watch_domain(blocks, count, labels, outside)
         if outside == "drop":
             blocks = blocks.map(methodcaller("within", *domain))
-        return cls(
-            model, labels.for_subjects(observations), blocks, n_outside, expansion
-        )
+        labels = labels.for_subjects(observations)
+        return cls(model, labels, blocks, n_outside, expansion)
 
     def project(self, name: str) -> xr.DataArray:
         """The curves' expected integrals with the model's functions of this name."""

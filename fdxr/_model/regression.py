@@ -10,6 +10,7 @@ import numpy as np
 from fdxr._blocks import Array, BlockSequence, is_lazy
 from fdxr._core.arrays import Floats, Integers, Outputs, Results
 from fdxr._core.curves import Block
+from fdxr._core.linalg import n_available
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.cross_validation import still_falling
 from fdxr._core.regression.path import (
@@ -22,15 +23,15 @@ from fdxr._core.regression.path import (
 from fdxr._core.regression.smoothed_v_c import ProductSmoother
 from fdxr._core.regression.sums import MaskedResponse, ScoreDesign, SufficientStatistics
 from fdxr._families import Family
-from fdxr._messages import listing, warn
+from fdxr._messages import among, listing, warn
 from fdxr._model.estimation import EstimatedMoments, TrainingData, bandwidth_advice
 from fdxr._model.given import regress_given
 from fdxr._model.labels import ModelVariables
 from fdxr._model.response import Folds, Response, as_floats
 from fdxr.exceptions import ComponentsWarning, DataWarning, IdentifiabilityWarning
 
-# A task takes about this many values of the responses. Its algebra passes over its own
-# arrays many times, and is faster if they are smaller.
+# A tile has about this many values of the responses, and its largest working array
+# about this many numbers: the algebra is faster on arrays that fit the cache.
 _TILE, _WORKSPACE = 2**22, 2**21
 
 
@@ -44,26 +45,24 @@ def regress(
     max_components: int | None,
 ) -> ModelVariables:
     """The linear regression of each response, on the basis that the method gives."""
-    expansion, covariates = moments.expansion, data.covariates
-    size = (
-        default_max_components(expansion) if max_components is None else max_components
-    )
-    if data.given is not None and data.given.v_c is not None:
-        return regress_given(
-            data.given.v_c, expansion, response, basis, n_components, size
-        )
+    expansion, covariates, family = moments.expansion, data.covariates, response.family
+    if max_components is None:
+        max_components = default_max_components(expansion)
+    if data.given is not None and (given := data.given.v_c) is not None:
+        counts = n_components, max_components
+        return regress_given(given, expansion, response, basis, *counts)
 
     v_c = _CrossCovarianceFit(expansion, moments.product_smoother, len(folds))
-    regression = _LinearRegression(v_c, basis, response.family, size, n_components)
+    regression = _LinearRegression(v_c, basis, family, max_components, n_components)
     designs = data.blocks.map(partial(score_design, expansion), folds.index)
-    capped = ["components"] if size < expansion.rank else []
+    capped = ["components"] if max_components < expansion.rank else []
     with bandwidth_advice(data.labels):
         arrays = fit_responses(response, designs, regression, n_components, capped)
     if covariates.each:
         _require_estimable(covariates.labels, arrays["covariate_standard_error"])
         for name in ("covariate_coefficient", "covariate_standard_error"):
             arrays[name] = arrays[name] / covariates.deviation
-    return ModelVariables(arrays, {"family": response.family.name, **response.attrs})
+    return ModelVariables(arrays, {"family": family.name, **response.attrs})
 
 
 def estimate_v_c(
@@ -123,30 +122,25 @@ class _CrossCovarianceFit:
     def summarise(
         self, subsample_size: int, design: ScoreDesign, y: Floats
     ) -> SufficientStatistics[Any]:
-        masked, products = MaskedResponse.of(y), None
+        masked, products, n_folds = MaskedResponse.of(y), None, self.n_folds
         if self.smoother is not None:
-            products = self.smoother.summarise(
-                self.expansion, design, masked, self.n_folds
-            )
+            products = self.smoother.summarise(self.expansion, design, masked, n_folds)
         return SufficientStatistics.of(
-            design, y, masked, self.n_folds, products, subsample_size
+            design, y, masked, n_folds, products, subsample_size
         )
 
     def finish(self, statistics: SufficientStatistics[Any]) -> Results:
         sums = statistics.partialled()
-        return cross_covariance(
-            self.expansion, self.smoother, statistics, sums
-        ).variables
+        v_c = cross_covariance(self.expansion, self.smoother, statistics, sums)
+        return v_c.variables
 
     @property
     def outputs(self) -> Outputs:
         curve = self.expansion.mu.shape
         outputs: Outputs = {"v_c": (curve, float), "n_subjects": ((), int)}
         if self.smoother is not None:
-            outputs |= {
-                "v_c_smoothed": (curve, float),
-                "v_c_smoothing": (curve[:1], float),
-            }
+            outputs["v_c_smoothed"] = (curve, float)
+            outputs["v_c_smoothing"] = (curve[:1], float)
         return outputs
 
     @property
@@ -172,9 +166,8 @@ class _LinearRegression:
         path = slope_path(
             expansion, smoother, statistics, self.basis, self.max_components
         )
-        wanted = (
-            None if self.n_components is None else path.available(self.n_components)
-        )
+        n = self.n_components
+        wanted = None if n is None else n_available(path.basis, n)
         return coefficients(path, self.family.fit(path, wanted))
 
     @property
@@ -205,11 +198,8 @@ def fit_responses(
     passes = [partial(_with_floats, summarise) for summarise in regression.passes]
     finish = partial(_finish, regression.finish, check if response.is_lazy else None)
     limit = max_responses(blocks, regression.workspace)
-    y = (
-        response.values.data
-        if is_lazy(response.values.data)
-        else response.values.values
-    )
+    values = response.values
+    y = values.data if is_lazy(values.data) else values.values
     results = blocks.fit(y, passes, finish, regression.outputs, limit)
     if not response.is_lazy:
         response.require_subjects(results["n_subjects"])
@@ -218,7 +208,7 @@ def fit_responses(
 
 
 def max_responses(blocks: BlockSequence[Any], workspace: int = 1) -> int:
-    """How many responses one task takes."""
+    """How many responses one tile takes."""
     by_subjects = _TILE // max(*blocks.sizes, 1)
     return max(min(by_subjects, _WORKSPACE // max(workspace, 1)), 1)
 
@@ -253,9 +243,6 @@ def _require_estimable(covariates: Sequence[str], standard_error: Array) -> None
 def _warn_of(
     n_components: int | None, capped: Collection[str], results: Mapping[str, Any]
 ) -> None:
-    def among(flags: np.ndarray) -> str:
-        return f" for {flags.sum():,} of {flags.size:,} responses" if flags.ndim else ""
-
     if (unfit := results["n_subjects"] < 2).any():
         warn(
             f"Fewer than two subjects have a value{among(unfit)}. Their predictions or "
@@ -282,7 +269,7 @@ def _warn_of(
                 about="covariates",
             )
     for what in capped if "cv_error" in results else ():
-        error, first = _profile(results["cv_error"], unfit.ndim, what)
+        error, first = _min_error(results["cv_error"], unfit.ndim, what)
         if (cut := still_falling(error, results[f"n_{what}"] - first)).any():
             warn(
                 "The cross-validated error is still falling at "
@@ -292,7 +279,7 @@ def _warn_of(
             )
 
 
-def _profile(cv_error: Floats, n_response_dims: int, what: str) -> tuple[Floats, int]:
+def _min_error(cv_error: Floats, n_response_dims: int, what: str) -> tuple[Floats, int]:
     """The least error at each number of components or eigenfunctions, and the first."""
     table = cv_error.reshape(*cv_error.shape[: n_response_dims + 1], -1)
     return (table.min(axis=-1), 0) if what == "components" else (table.min(axis=-2), 1)

@@ -18,6 +18,10 @@ from fdxr._messages import require_choice
 from fdxr._model.arguments import whole_number
 from fdxr.ragged._observations import Labelled, read_response
 
+MAX_FOLDS = 20_000
+# Beyond this many subjects, folds by hash alone are equal to within a few percent.
+_BALANCED_UP_TO = 100_000
+
 
 @dataclass(frozen=True)
 class Response:
@@ -49,11 +53,6 @@ class Response:
         return is_lazy(self.values.data) and self.values.ndim > 1
 
 
-MAX_FOLDS = 20_000
-# Beyond this many subjects, folds by hash alone are equal to within a few percent.
-_BALANCED_UP_TO = 100_000
-
-
 @dataclass(frozen=True)
 class Folds:
     labels: np.ndarray  # the user's name for each fold, or its number from 0
@@ -61,6 +60,10 @@ class Folds:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def in_memory(self) -> Integers:
+        """Every subject's fold, from 0."""
+        return np.concatenate(self.index.items())
 
 
 def assign_folds(observations: Labelled, cv: Any, seed: int) -> Folds:

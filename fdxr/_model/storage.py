@@ -20,7 +20,7 @@ from fdxr._schema import COUNTED_FROM, EIGENBASIS, FORMAT
 
 
 def stamp(model: xr.Dataset, method: str) -> xr.Dataset:
-    """Mark a model, and list what it must keep: all but some of its responses."""
+    """Mark a Dataset as a model, and list its contents for ``open_model``."""
     responses = model["y_mean"].dims if "y_mean" in model else ()
     contents = {
         "variables": list(model.data_vars),
@@ -71,7 +71,7 @@ def open_model(model: xr.Dataset, method: str, call: str) -> tuple[xr.Dataset, L
 
 
 def undecoded(saved: xr.Dataset) -> xr.Dataset:
-    """Numbers again, where xarray took a unit such as days to mean times."""
+    """Restore the numbers that xarray decoded as times, for a unit such as days."""
     decoded = {
         name: CFDatetimeCoder().encode(CFTimedeltaCoder().encode(array.variable))
         for name, array in saved.data_vars.items()
@@ -116,7 +116,7 @@ def parameters(
     return arrays
 
 
-def sound_parameters(
+def checked_parameters(
     model: xr.Dataset, labels: Labels, names: Iterable[str]
 ) -> dict[str, np.ndarray]:
     """Variables of the curves, checked before a kernel reads them."""
@@ -129,7 +129,7 @@ def sound_parameters(
 
 
 def stored_expansion(model: xr.Dataset, labels: Labels) -> KarhunenLoeve:
-    stored = sound_parameters(model, labels, ["mu", "sigma2", *EIGENBASIS])
+    stored = checked_parameters(model, labels, ["mu", "sigma2", *EIGENBASIS])
     effect = np.zeros((0, *stored["mu"].shape))
     if (covariates := Covariates.from_attrs(model.attrs)).each:
         (per_unit,) = parameters(model, labels, ["covariate_effect"]).values()

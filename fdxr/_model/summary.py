@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from fdxr._families import family_of
+from fdxr._messages import among
 from fdxr._model.labels import Labels
 from fdxr._model.storage import open_model
 
@@ -62,13 +63,8 @@ def summary(method: str, model: xr.Dataset, /) -> str:
 def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:
     attrs = model.attrs
     first, last = map(_plain, labels.axis.coordinate(labels.grid[[0, -1]]).values)
-    yield (
-        "Data",
-        (
-            f"{attrs['subject_count']:,} subjects, {attrs['observation_count']:,} "
-            f"observations, {labels.axis.name} from {first} to {last}"
-        ),
-    )
+    counts = f"{attrs['subject_count']:,} subjects, {attrs['observation_count']:,}"
+    yield "Data", f"{counts} observations, {labels.axis.name} from {first} to {last}"
     yield "Tuning", _tuning(attrs)
     if "sigma2" in model:
         yield "Noise", f"standard deviation {_plain(np.sqrt(model['sigma2'].values))}"
@@ -99,15 +95,11 @@ def _regression(model: xr.Dataset) -> Iterator[tuple[str, str]]:
     if "cv_error" in fit:
         yield "Fit", _fit(fit, model.attrs)
     if "covariate" in fit.dims and not count.ndim:
-        effects = fit[
-            ["covariate_coefficient", "covariate_standard_error"]
-        ].to_dataframe()
-        rows = effects[list(effects)[:2]].itertuples()
+        columns = ["covariate_coefficient", "covariate_standard_error"]
+        rows = fit[columns].to_dataframe()[columns].itertuples()
         yield "Covariates", ", ".join(f"{n} {b:.3g} (SE {se:.2g})" for n, b, se in rows)
     if "signal_identified" in fit and not fit["signal_identified"].all():
-        missed = int((~fit["signal_identified"].astype(bool)).sum())
-        which = f" for {missed:,} of {count.size:,} responses" * (count.size > 1)
-        yield "Signal", f"not identified{which}"
+        yield "Signal", f"not identified{among(fit['signal_identified'].values == 0)}"
 
 
 def _fit(fit: xr.Dataset, attrs: Mapping[str, Any]) -> str:
@@ -115,9 +107,8 @@ def _fit(fit: xr.Dataset, attrs: Mapping[str, Any]) -> str:
     if "truncation" in error.dims:
         error = error.sel(truncation=fit["n_eigenfunctions"].clip(1))
     baseline = error.isel(n_terms=0)
-    explained = 1 - error.isel(n_terms=fit["n_components"]) / baseline.where(
-        baseline > 0
-    )
+    chosen = error.isel(n_terms=fit["n_components"])
+    explained = 1 - chosen / baseline.where(baseline > 0)
     what = family_of(attrs).explained
     beyond = ", beyond the covariates" * ("covariates" in attrs)
     event = f"; the event is {attrs['event']}" if "event" in attrs else ""

@@ -19,8 +19,8 @@ from fdxr.apls._predict import NewDenseCurves
 
 __all__ = ["bootstrap", "cross_validate", "fit", "predict", "transform"]
 
-# Spectra keep 95% of their variance in one or two components, and need a dozen.
-_DEFAULT_CAP = 20
+# Spectroscopic curves have 95% of their variance in two components, but need a dozen.
+_DEFAULT_MAX_COMPONENTS = 20
 
 
 def fit(
@@ -41,7 +41,9 @@ def fit(
 ) -> xr.Dataset:
     r"""Regress a response on complete curves by partial least squares.
 
-    The model is :math:`y = \bar y + \int \beta(t) \{X(t) - \mu(t)\} dt + \epsilon`.
+    The model is :math:`y = a + \int \beta(t) \{X(t) - \mu(t)\} dt + \epsilon`, where
+    :math:`a` is the ``intercept``.
+
     With :math:`V` the operator of the sample covariance :math:`v_A`, the basis
     :math:`w_1, \ldots, w_p` spans :math:`v_C, V v_C, \ldots, V^{p-1} v_C` and is
     orthonormal under :math:`v_A`. Then
@@ -63,11 +65,12 @@ def fit(
         :math:`p`. By default cross-validation chooses it, from 0, and refits the means,
         the covariances and the basis for each fold.
     max_components : int, optional
-        The cap on :math:`p`: by default ``n_components``, or else 20.
+        The maximum of :math:`p`: by default ``n_components``, or else 20.
     cv : int, "loo", str or array
-        The number of folds, one for each subject, or each subject's fold.
+        An integer k for k-fold cross-validation, ``"loo"`` to leave out one subject
+        at a time, or each subject's fold label, as an array or a variable's name.
     seed : int
-        Deals the folds, together with the subjects' labels.
+        With the subjects' labels, it determines the random folds.
     basis : {"pls", "pca"}
         ``"pca"`` takes the leading eigenfunctions of :math:`v_A` instead.
     derivative : {0, 1, 2}
@@ -103,13 +106,16 @@ def fit(
     """
     require_data(ds, "apls")
     require_choice("basis", basis, BASES)
-    n_components, cap = component_counts(n_components, max_components)
+    n_components, max_components = component_counts(n_components, max_components)
     curves = DenseCurves.read(ds, x, y, derivative, window, time)
     response = Response.read(curves.observations, y)
     folds = assign_folds(curves.observations, cv, seed)
-    size = _DEFAULT_CAP if cap is None else cap
+    if max_components is None:
+        max_components = _DEFAULT_MAX_COMPONENTS
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
-        model = curves.model(response, folds, BASES[basis], size, n_components)
+        model = curves.model(
+            response, folds, BASES[basis], max_components, n_components
+        )
     return stamp(model.assign_attrs(as_attribute(warnings), basis=basis), "apls")
 
 
@@ -126,7 +132,7 @@ def predict(
 ) -> xr.Dataset:
     r"""Predict the response of new subjects from their complete curves.
 
-    .. math:: \hat y = \bar y + \int \beta (X - \mu)
+    .. math:: \hat y = a + \int \beta (X - \mu)
 
     Parameters
     ----------

@@ -9,9 +9,9 @@ import xarray as xr
 
 from fdxr._blocks import BlockSequence, is_lazy
 from fdxr._core.apls import streamed
-from fdxr._core.apls.components import Basis
+from fdxr._core.apls.components import DenseBasis
 from fdxr._core.apls.in_memory import CurvesInMemory, DowndatedRegression
-from fdxr._core.apls.regression import Plan
+from fdxr._core.apls.regression import DenseSpec
 from fdxr._core.apls.working_basis import WorkingBasis
 from fdxr._core.arrays import Floats
 from fdxr._model.arguments import variable_names
@@ -21,8 +21,8 @@ from fdxr._model.response import Folds, Response
 from fdxr.apls._derivative import Derivative
 from fdxr.ragged._observations import DenseObservations, observe_dense, subject_hint
 
-# Curves with up to this many values in all are held in memory, whatever their shape.
-_HELD = 2**23
+# Curves with up to this many values in all are kept in memory, whatever their shape.
+_MAX_IN_MEMORY = 2**23
 # Beyond this many times, and twice the subjects, the covariance is never formed.
 _WIDE = 1000
 
@@ -67,36 +67,33 @@ class DenseCurves:
         self,
         response: Response,
         folds: Folds,
-        basis: Basis,
-        size: int,
+        basis: DenseBasis,
+        max_components: int,
         n_components: int | None,
     ) -> xr.Dataset:
         n, grid = self.observations.n_subjects, self.labels.grid
         n_folds, y = len(folds), response.values
         labels = self.labels.for_response(y, response.family)
-        plan = partial(
-            Plan,
+        spec = partial(
+            DenseSpec,
             basis=basis,
-            size=size,
+            max_components=max_components,
             n_components=n_components,
             same_subjects=not is_lazy(y.data) and not y.isnull().any(),
         )
-        blocks = self.observations.blocks.map(
-            partial(prepared, labels.names[0], self.derivative)
-        )
+        prepare = partial(prepared, labels.names[0], self.derivative)
+        blocks = self.observations.blocks.map(prepare)
         regression: Regression
         # Sums by fold are worth making only where they are smaller than the curves.
-        if n * len(grid) <= max(_HELD, 2 * n_folds * len(grid) ** 2):
-            frame, v_a, items = self._held(blocks, folds)
-            regression = DowndatedRegression(plan(frame), n)
+        if n * len(grid) <= max(_MAX_IN_MEMORY, 2 * n_folds * len(grid) ** 2):
+            working, v_a, items = self._in_memory(blocks, folds)
+            regression = DowndatedRegression(spec(working), n)
         else:
-            frame, v_a, items = self._streamed(blocks, folds)
-            regression = streamed.StreamedRegression(plan(frame), n_folds)
+            working, v_a, items = self._streamed(blocks, folds)
+            regression = streamed.StreamedRegression(spec(working), n_folds)
 
-        arrays = {
-            "mu": frame.mu,
-            **fit_responses(response, items, regression, n_components),
-        }
+        arrays = fit_responses(response, items, regression, n_components)
+        arrays = {"mu": working.mu} | arrays
         # The schema's curves have a predictor axis.
         for name in ("mu", "v_c", "basis", "beta", "_own_mu"):
             arrays[name] = arrays[name][..., None, :]
@@ -106,36 +103,36 @@ class DenseCurves:
         attrs = self.derivative.to_attrs() | attrs
         return ModelVariables(arrays, attrs).dataset(labels)
 
-    def _held(
+    def _in_memory(
         self, blocks: BlockSequence[Floats], folds: Folds
     ) -> tuple[WorkingBasis, Floats | None, BlockSequence[Any]]:
         parts = blocks.items()
         curves = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        fold = np.concatenate(folds.index.items())
-        frame = WorkingBasis.of_curves(self.labels.grid, curves)
+        fold = folds.in_memory()
+        working = WorkingBasis.of_curves(self.labels.grid, curves)
         order = np.argsort(fold, kind="stable")
-        rows = frame.coordinates(curves, order)
-        held = CurvesInMemory.of(order, fold[order], rows, len(folds))
-        self._require_variation(held.grams[-1].any())
+        rows = working.coordinates(curves, order)
+        in_memory = CurvesInMemory.of(order, fold[order], rows, len(folds))
+        self._require_variation(in_memory.grams[-1].any())
         v_a = None
-        if len(frame.mu) <= max(_WIDE, 2 * len(curves)):
-            square = frame.functions(frame.functions(held.grams[-1]).T)
+        if len(working.mu) <= max(_WIDE, 2 * len(curves)):
+            square = working.functions(working.functions(in_memory.grams[-1]).T)
             v_a = (square + square.T) / (2 * len(curves))
-        return frame, v_a, BlockSequence.of([held], [len(curves)])
+        return working, v_a, BlockSequence.of([in_memory], [len(curves)])
 
     def _streamed(
         self, blocks: BlockSequence[Floats], folds: Folds
     ) -> tuple[WorkingBasis, Floats | None, BlockSequence[Any]]:
-        # A block is worth its sums by fold once it is as large as they are.
-        least = len(folds) * len(self.labels.grid)
-        blocks = blocks.merged(least, np.concatenate)
-        keys = self.observations.keys.merged(least, np.concatenate)
-        index = folds.index.merged(least, np.concatenate)
+        # Merge blocks until each is as large as its sums by fold.
+        min_size = len(folds) * len(self.labels.grid)
+        blocks = blocks.merged(min_size, np.concatenate)
+        keys = self.observations.keys.merged(min_size, np.concatenate)
+        index = folds.index.merged(min_size, np.concatenate)
         scatter = blocks.total(streamed.Scatter.of)
         self._require_variation(scatter.square.any())
         mu, v_a = scatter.origin + scatter.offset, scatter.square / scatter.count
-        frame = WorkingBasis.of_moments(self.labels.grid, mu, v_a)
-        return frame, v_a, blocks.map(partial(streamed.design, frame), keys, index)
+        working = WorkingBasis.of_moments(self.labels.grid, mu, v_a)
+        return working, v_a, blocks.map(partial(streamed.design, working), keys, index)
 
     def _require_variation(self, varies: np.bool_) -> None:
         if not varies:

@@ -13,7 +13,7 @@ from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.grid import trapezoid_weights
 from fdxr._model.labels import Labels
 from fdxr._model.predict import NewSubjects, as_dataset, watch_domain
-from fdxr._model.storage import open_model, sound_parameters
+from fdxr._model.storage import checked_parameters, open_model
 from fdxr.apls._derivative import Derivative
 from fdxr.apls._fit import prepared
 from fdxr.ragged._observations import observe_dense
@@ -38,7 +38,7 @@ class NewDenseCurves(NewSubjects[Floats]):
         time: str | None,
     ) -> Self:
         model, labels = open_model(model, "apls", call)
-        (name,), (mu,) = labels.names, sound_parameters(model, labels, ["mu"])["mu"]
+        (name,), (mu,) = labels.names, checked_parameters(model, labels, ["mu"])["mu"]
         derivative = Derivative.from_attrs(labels.grid, model.attrs)
         observations = observe_dense(
             as_dataset(new, labels, call),
@@ -48,7 +48,7 @@ class NewDenseCurves(NewSubjects[Floats]):
             axis=labels.axis,
         )
         inside = _on_grid(labels, observations.grid)
-        count = partial(_count_seen, ~inside)
+        count = partial(_count_observed, ~inside)
         blocks, n_outside = watch_domain(observations.blocks, count, labels, outside)
         if not inside.all():  # Moved to an edge, a time has no weight in an integral.
             blocks = blocks.map(methodcaller("compress", inside, axis=1))
@@ -61,7 +61,7 @@ class NewDenseCurves(NewSubjects[Floats]):
         )
 
 
-def _count_seen(columns: Booleans, curves: Floats) -> Integers:
+def _count_observed(columns: Booleans, curves: Floats) -> Integers:
     return np.sum(~np.isnan(curves[:, columns]), axis=1)
 
 

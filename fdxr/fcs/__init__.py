@@ -1,13 +1,14 @@
 """Non-linear regression on sparse or dense curves, by functional cumulative slicing."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fdxr._blocks import progress_bars
-from fdxr._core.fcs.prediction import PARAMETERS, LinkPrediction
+from fdxr._core.fcs.prediction import PARAMETERS, predict_block
 from fdxr._messages import captured_warnings, require_choice
 from fdxr._model.arguments import Smoothing, require_level
 from fdxr._model.covariates import Covariates
@@ -69,13 +70,13 @@ def fit(
     n_components : int, optional
         :math:`K`. By default cross-validation chooses it, from 0.
     max_components : int, optional
-        The cap on :math:`K`: by default ``n_components``, or else 5 where the rank
+        The maximum of :math:`K`: by default ``n_components``, or else 5 where the rank
         allows, and 2 for a surface.
     n_eigenfunctions : int, optional
         The truncation :math:`s`. By default cross-validation chooses it, from 1.
     max_eigenfunctions : int, optional
-        The cap on :math:`s`: by default ``n_eigenfunctions``, or else the number that
-        explain 95% of the variance, kept from 10 to 30 where the rank allows.
+        The maximum of :math:`s`: by default ``n_eigenfunctions``, or else the number
+        that explain 95% of the variance, kept from 10 to 30 where the rank allows.
     link : {"additive", "surface"}
         A sum of one curve for each index, or a surface in two indices together.
     weight : callable, optional
@@ -85,9 +86,10 @@ def fit(
         Add to :math:`\Sigma_s` a ridge that the ranks of ``y`` choose, which steadies
         the directions where :math:`s` is large. False gives the paper's plain inverse.
     cv : int, "loo", str or array
-        The number of folds, one for each subject, or each subject's fold.
+        An integer k for k-fold cross-validation, ``"loo"`` to leave out one subject
+        at a time, or each subject's fold label, as an array or a variable's name.
     seed : int
-        Deals the folds, together with the subjects' labels.
+        With the subjects' labels, it determines the random folds.
     smoother, grid, domain, bandwidth, kernel
         As for :func:`ds.fdxr.moments <fdxr.moments.moments>`.
     moments : Dataset, optional
@@ -118,10 +120,8 @@ def fit(
     require_data(ds, "fcs")
     smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
     observations = read_curves(ds, x, y, time)
-    response, folds = (
-        Response.read(observations, y),
-        assign_folds(observations, cv, seed),
-    )
+    response = Response.read(observations, y)
+    folds = assign_folds(observations, cv, seed)
     counts = n_components, max_components, n_eigenfunctions, max_eigenfunctions
     slicing = Slicing.read(*counts, link, weight, shrink, folds)
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
@@ -191,10 +191,8 @@ def predict(
         )
     require_choice("interval", interval, ("response",))
     curves = NewCurves.read(model, "fcs", "predict", new, outside, time)
-    function, stored = (
-        LinkPrediction(curves.expansion, level),
-        curves.parameters(PARAMETERS),
-    )
+    function = partial(predict_block, curves.expansion, level)
+    stored = curves.parameters(PARAMETERS)
     with progress_bars(progress):
         return curves.predictions(function, stored, interval, level)
 

@@ -1,4 +1,4 @@
-"""What the user asks of cumulative slicing. It is checked before any smoothing."""
+"""The settings of cumulative slicing, checked before any smoothing, and its fit."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from fdxr._core.arrays import Floats
 from fdxr._core.fcs.regression import SlicedRegression
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._messages import require_choice, warn
-from fdxr._model.arguments import MAX_COMPONENTS, component_counts, whole_number
+from fdxr._model.arguments import component_counts, whole_number
 from fdxr._model.estimation import TrainingData
 from fdxr._model.labels import ModelVariables
 from fdxr._model.regression import fit_responses
@@ -29,7 +29,7 @@ _DEFAULT_TRUNCATIONS = 10, 30
 
 @dataclass(frozen=True)
 class Slicing:
-    """A count or a cap is None where it is left to the data."""
+    """A count or a maximum is None where it is left to the data."""
 
     n_components: int | None
     max_components: int | None
@@ -51,22 +51,24 @@ class Slicing:
         shrink: bool,
         folds: Folds,
     ) -> Self:
-        count, cap = component_counts(n_components, max_components)
-        kept, most_kept = _eigenfunction_counts(n_eigenfunctions, max_eigenfunctions)
+        count, maximum = component_counts(n_components, max_components)
+        truncation, max_truncation = component_counts(
+            n_eigenfunctions, max_eigenfunctions, "eigenfunctions", low=1
+        )
         require_choice("link", link, ("additive", "surface"))
         require_choice("shrink", shrink, (True, False))
-        if link == "surface" and cap is not None and cap > 2:
+        if link == "surface" and maximum is not None and maximum > 2:
             raise ValueError(
-                f"link='surface' joins two indices, not {cap}. Ask for at most two "
+                f"link='surface' joins two indices, not {maximum}. Ask for at most two "
                 "components, or for link='additive'."
             )
-        if cap is not None:
+        if maximum is not None:
             keyword = "n_components" if max_components is None else "max_components"
-            whole_number(keyword, cap, 0, MAX_DIRECTIONS)
-        if count is not None and most_kept is not None and count > most_kept:
+            whole_number(keyword, maximum, 0, MAX_DIRECTIONS)
+        if count is not None and max_truncation is not None and count > max_truncation:
             raise ValueError(
                 f"n_components={count} directions need as many eigenfunctions, and "
-                f"there are only {most_kept}. Raise n_eigenfunctions, or its cap."
+                f"there are only {max_truncation}. Raise n_eigenfunctions, or its cap."
             )
         if weight is not None and not callable(weight):
             raise TypeError(
@@ -78,7 +80,7 @@ class Slicing:
                 f"fcs takes up to {MAX_FOLDS:,} folds, and cv gives {len(folds):,}. "
                 "With so many subjects, cv=10 chooses as well."
             )
-        return cls(count, cap, kept, most_kept, link, weight, shrink)
+        return cls(count, maximum, truncation, max_truncation, link, weight, shrink)
 
     def fit(
         self,
@@ -90,16 +92,16 @@ class Slicing:
         regression = self._regression(expansion, data.n_subjects, len(folds))
         if (self.n_eigenfunctions or 0) > regression.max_truncation:
             warn(
-                f"The covariance has only {expansion.rank} eigenfunctions, fewer "
-                f"than n_eigenfunctions={self.n_eigenfunctions}. The fit uses them all.",
+                f"The covariance has only {expansion.rank} eigenfunctions, fewer than "
+                f"n_eigenfunctions={self.n_eigenfunctions}. The fit uses them all.",
                 ComponentsWarning,
                 about="n_eigenfunctions",
             )
         designs = data.blocks.map(regression.design, folds.index)
-        size, kept = regression.size, regression.max_truncation
+        n_kept, is_surface = regression.max_truncation, regression.is_surface
         has_room = {
-            "components": size < kept and not regression.is_surface,
-            "eigenfunctions": kept < expansion.rank and not self.n_eigenfunctions,
+            "components": regression.max_components < n_kept and not is_surface,
+            "eigenfunctions": n_kept < expansion.rank and not self.n_eigenfunctions,
         }
         capped = [what for what, could_rise in has_room.items() if could_rise]
         weight = "uniform" if self.weight is None else "given"
@@ -110,62 +112,50 @@ class Slicing:
     def _regression(
         self, expansion: KarhunenLoeve, n_subjects: int, n_folds: int
     ) -> SlicedRegression:
-        most_kept = self.max_eigenfunctions
+        max_truncation = self.max_eigenfunctions
         if not expansion.rank:
             raise ValueError(
                 "The covariance v_a is zero: the curves differ only by noise, so they "
                 "have no direction. Choose another predictor, or other moments."
             )
-        if most_kept is None:
+        if max_truncation is None:
             usual = int(np.clip(expansion.n_explaining(0.95), *_DEFAULT_TRUNCATIONS))
-            most_kept = max(usual, self.n_components or 0)
-        most_kept = min(most_kept, expansion.rank)
-        kept = self.n_eigenfunctions and min(self.n_eigenfunctions, most_kept)
+            max_truncation = max(usual, self.n_components or 0)
+        max_truncation = min(max_truncation, expansion.rank)
+        wanted = self.n_eigenfunctions
+        truncation = None if wanted is None else min(wanted, max_truncation)
 
-        size = self.max_components
-        if size is None:
-            size = 2 if self.link == "surface" else min(_DEFAULT_DIRECTIONS, most_kept)
+        max_components = self.max_components
+        if max_components is None:
+            usual = min(_DEFAULT_DIRECTIONS, max_truncation)
+            max_components = 2 if self.link == "surface" else usual
         return SlicedRegression(
             expansion,
             n_subjects,
             n_folds,
-            size,
-            most_kept,
+            max_components,
+            max_truncation,
             self.n_components,
-            kept,
-            self.link == "surface" and size == 2,
+            truncation,
+            self.link == "surface" and max_components == 2,
             partial(_weights, self.weight),
             self.shrink,
         )
 
 
-def _eigenfunction_counts(count: object, cap: object) -> tuple[int | None, int | None]:
-    kept = most = None
-    if count is not None:
-        kept = most = whole_number("n_eigenfunctions", count, 1, MAX_COMPONENTS)
-    if cap is not None:
-        most = whole_number("max_eigenfunctions", cap, 1, MAX_COMPONENTS)
-        if kept is not None and kept > most:
-            raise ValueError(
-                f"n_eigenfunctions={kept} is above max_eigenfunctions={most}. Give "
-                "only one of them, or raise max_eigenfunctions."
-            )
-    return kept, most
-
-
 def _weights(function: Callable[[Floats], Any] | None, y: Floats) -> Floats:
     """The user's function sees the values that are not missing, in a flat array."""
-    seen = ~np.isnan(y)
-    weights = seen.astype(float)
-    if function is None or not seen.any():
+    observed = ~np.isnan(y)
+    weights = observed.astype(float)
+    if function is None or not observed.any():
         return weights
-    given = np.asarray(function(y[seen]), float)
-    if given.shape not in ((), (np.count_nonzero(seen),)):
+    given = np.asarray(function(y[observed]), float)
+    if given.shape not in ((), (observed.sum(),)):
         raise ValueError(
             "weight must return one number for each value of the response; for "
-            f"{np.count_nonzero(seen):,} it returned the shape {given.shape}."
+            f"{observed.sum():,} it returned the shape {given.shape}."
         )
     if not np.all(np.isfinite(given) & (given >= 0)):
         raise ValueError("weight must return numbers that are finite and not negative.")
-    weights[seen] = given
+    weights[observed] = given
     return weights

@@ -83,7 +83,7 @@ def fit(
         curves: ``"cv"`` predicts each point from the subject's others. By default
         0.99 or, with ``y``, cross-validation of the response's prediction.
     max_components : int, optional
-        The cap on :math:`K`. For the response's cross-validation it is by default the
+        The maximum of :math:`K`. For the response's cross-validation, by default the
         number of eigenfunctions that explain 95% of the variance, and at least 5. Any
         components past the covariance's positive eigenvalues are zero.
     cv, seed, family
@@ -130,10 +130,11 @@ def fit(
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
         data = TrainingData.of(observations, smoothing, scalars)
         estimated = estimate_moments(data, smoothing)
-        count, size, record = rule.settle(estimated.expansion, data.summary)
-        fitted = principal_components(estimated.expansion, data.summary, size) | record
+        n, n_stored, record = rule.choose(estimated.expansion, data.summary)
+        fitted = principal_components(estimated.expansion, data.summary, n_stored)
+        fitted |= record
         if response is not None and folds is not None:
-            fitted |= regress(data, estimated, response, folds, _basis, count, size)
+            fitted |= regress(data, estimated, response, folds, _basis, n, n_stored)
     return assemble("pace", x, data.labels, response, estimated, fitted, warnings)
 
 
@@ -150,7 +151,9 @@ def predict(
 ) -> xr.Dataset:
     r"""Predict the response of new subjects from their conditional scores.
 
-    .. math:: \hat y = \bar y + \sum_{k \le K} c_k \hat\xi_k
+    .. math:: \hat y = a + \sum_{k \le K} c_k \hat\xi_k,
+
+    where :math:`a` is the model's ``intercept``.
 
     Parameters
     ----------
@@ -343,18 +346,16 @@ bootstrap = bootstrap_of(fit)
 
 def _per_subject(curves: NewCurves, function: Any, name: str, n_axes: int) -> Array:
     """The result ``name`` of one of the functions in ``scores``."""
-    size = curves.model.sizes["component"]
-    rank = min(size, curves.expansion.rank)
-    outputs = {name: ((rank,) * n_axes, float)}
-    found = curves.blocks.apply(partial(function, curves.expansion, rank), outputs)[
-        name
-    ]
-    return (
-        np.pad(found, [(0, 0), *[(0, size - rank)] * n_axes]) if size > rank else found
-    )
+    n_stored = curves.model.sizes["component"]
+    n = min(n_stored, curves.expansion.rank)
+    outputs = {name: ((n,) * n_axes, float)}
+    found = curves.blocks.apply(partial(function, curves.expansion, n), outputs)[name]
+    padding = [(0, 0), *[(0, n_stored - n)] * n_axes]
+    return np.pad(found, padding) if n_stored > n else found
 
 
-def _basis(eigenvalues: Floats, cross: Floats, size: int) -> tuple[Floats, Floats]:
-    first = np.eye(size, len(eigenvalues)) * (eigenvalues > 0)
-    basis = np.broadcast_to(first, (*cross.shape[:-1], *first.shape))
-    return basis, cross / np.where(eigenvalues > 0, eigenvalues, 1.0) @ first.T
+def _basis(eigenvalues: Floats, v_c: Floats, n: int) -> tuple[Floats, Floats]:
+    """The first n eigenfunctions, and the coefficient of each."""
+    first = np.eye(n, len(eigenvalues)) * (eigenvalues > 0)
+    basis = np.broadcast_to(first, (*v_c.shape[:-1], *first.shape))
+    return basis, v_c / np.where(eigenvalues > 0, eigenvalues, 1.0) @ first.T

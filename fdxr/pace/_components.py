@@ -1,4 +1,4 @@
-"""The ``n_components`` of pace, and the principal components that a model holds."""
+"""How pace chooses its number of components, and the variables that store them."""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -22,10 +22,10 @@ DEFAULT_FRACTION = 0.99
 
 @dataclass(frozen=True)
 class ComponentRule:
-    """What the user asks for. It is checked before any smoothing."""
+    """The user's ``n_components`` and ``max_components``, checked before smoothing."""
 
     wanted: int | float | str | None
-    cap: int | None
+    maximum: int | None
     has_response: bool
 
     @classmethod
@@ -36,56 +36,57 @@ class ComponentRule:
             n_components = DEFAULT_FRACTION
         if n_components is None or isinstance(n_components, Integral):
             return cls(*component_counts(n_components, max_components), has_response)
-        _, cap = component_counts(None, max_components)
+        _, maximum = component_counts(None, max_components)
         if isinstance(n_components, str) and n_components in CRITERIA:
-            return cls(n_components, cap, has_response)
+            return cls(n_components, maximum, has_response)
         if isinstance(n_components, Real) and 0 < float(n_components) <= 1:
-            return cls(float(n_components), cap, has_response)
+            return cls(float(n_components), maximum, has_response)
         error = ValueError if isinstance(n_components, str | Real) else TypeError
         raise error(
             "n_components must be a whole number, a fraction of the variance such as "
             f"0.95, or one of {listing(CRITERIA)}; got {n_components!r}."
         )
 
-    def settle(
+    def choose(
         self, expansion: KarhunenLoeve, summary: DataSummary
     ) -> tuple[int | None, int, ModelVariables]:
-        """The numbers of components to use and to hold, and the record of that choice.
+        """The numbers of components to use and to store, and a record of the choice.
 
         The first is None where the response's cross-validation is to choose.
         """
-        wanted, cap = self.wanted, self.cap
-        most = min(MAX_COMPONENTS if cap is None else cap, expansion.rank)
+        wanted, maximum = self.wanted, self.maximum
+        limit = min(MAX_COMPONENTS if maximum is None else maximum, expansion.rank)
         if wanted is None:
-            size = min(default_max_components(expansion), most) if cap is None else cap
-            return None, size, ModelVariables(attrs={"n_components_rule": "response"})
+            n_stored = min(default_max_components(expansion), limit)
+            record = ModelVariables(attrs={"n_components_rule": "response"})
+            return None, n_stored if maximum is None else maximum, record
 
         arrays: dict[str, Array] = {}
         if isinstance(wanted, str):
             rule = wanted
-            count, arrays["criterion"] = choose(rule, expansion, summary.sample, most)
+            count, arrays["criterion"] = choose(rule, expansion, summary.sample, limit)
         elif isinstance(wanted, float):
-            count, rule = min(expansion.n_explaining(wanted), most), f"fve {wanted:g}"
+            count, rule = min(expansion.n_explaining(wanted), limit), f"fve {wanted:g}"
         else:
             count, rule = wanted, "given"
         attrs = {"n_components_rule": rule}
         if self.has_response:  # Then n_terms belongs to cv_error, not to the criterion.
-            return count, count if cap is None else cap, ModelVariables(attrs=attrs)
+            n_stored = count if maximum is None else maximum
+            return count, n_stored, ModelVariables(attrs=attrs)
 
         _warn_of_shortfall(count, expansion.rank)
-        count = min(count, most)
+        count = min(count, limit)
         arrays["n_components"] = np.array(count)
         return count, count, ModelVariables(arrays, attrs)
 
 
 def principal_components(
-    expansion: KarhunenLoeve, summary: DataSummary, size: int
+    expansion: KarhunenLoeve, summary: DataSummary, n_stored: int
 ) -> ModelVariables:
     """The first components, which are zero past the rank of the covariance."""
-    uncertainty = MomentUncertainty.estimate(
-        expansion, summary.sample, summary.n_subjects
-    )
-    first = np.eye(size, expansion.rank)
+    sample, n_subjects = summary.sample, summary.n_subjects
+    uncertainty = MomentUncertainty.estimate(expansion, sample, n_subjects)
+    first = np.eye(n_stored, expansion.rank)
     arrays = {
         "eigenvalue": first @ expansion.eigenvalues,
         "eigenfunction": np.tensordot(first, expansion.eigenfunctions, 1),

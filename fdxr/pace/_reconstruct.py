@@ -13,7 +13,7 @@ from fdxr._core.pace.uncertainty import MomentUncertainty
 from fdxr._messages import warn
 from fdxr._model.labels import Labels
 from fdxr._model.predict import NewCurves
-from fdxr._model.storage import sound_parameters
+from fdxr._model.storage import checked_parameters
 from fdxr._schema import reconstruction
 from fdxr.exceptions import DomainWarning
 
@@ -32,15 +32,14 @@ def reconstruct_curves(
 ) -> xr.Dataset:
     model, labels, expansion = curves.model, curves.labels, curves.expansion
     times = labels.grid if at is None else _times(at, labels, outside)
-    stored = sound_parameters(model, labels, ["_band_factor", "_band_sigma2"])
-    widened = MomentUncertainty(*stored.values()).inflate(expansion)
-    size = min(model.sizes["component"], expansion.rank)
-    function = Reconstruction(expansion, widened, size, times, derivative, band, level)
+    stored = checked_parameters(model, labels, ["_band_factor", "_band_sigma2"])
+    inflated = MomentUncertainty(*stored.values()).inflate(expansion)
+    n = min(model.sizes["component"], expansion.rank)
+    function = Reconstruction(expansion, inflated, n, times, derivative, band, level)
     shape = (len(expansion.mu), len(times))
     schema = reconstruction(derivative)
-    tiles = curves.blocks.split(
-        max(_TILE // max(shape[0] * shape[1], 1), 1), Block.take
-    )
+    limit = max(_TILE // max(shape[0] * shape[1], 1), 1)
+    tiles = curves.blocks.split(limit, Block.take)
     arrays = tiles.apply(function, dict.fromkeys(schema, (shape, float)))
     n_outside = curves.n_outside
     arrays["n_outside"] = n_outside.rechunk((tiles.sizes,)) if tiles.lazy else n_outside

@@ -41,8 +41,8 @@ def panels(
         **options,
     )
     axes = list(grid.flat)
-    for spare in axes[count:]:
-        spare.remove()
+    for unused in axes[count:]:
+        unused.remove()
     return figure, axes[:count]
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
 from fdxr._core.data_summary import DataSummary
+from fdxr._core.grid import to_unit
 from fdxr._model.arguments import whole_number
 from fdxr._model.labels import Labels
 from fdxr.moments import moments as estimate_moments
@@ -66,7 +67,7 @@ def curves(
     'time'
     """
     n_lines = whole_number("n_lines", n_lines, 0, 1000)
-    observations, summary = _surveyed(ds, x, time)
+    observations, summary = _summarised(ds, x, time)
     ax, axis = own_or_new(ax), observations.axis
     (sample,) = summary.sample.curves
     style: dict[str, Any] = {"linewidth": 1.2, "markersize": 3.5}
@@ -127,7 +128,7 @@ def design(
     bins = whole_number("bins", bins, 2, 1000)
     if x is None:
         ds, x = ds.assign(visits=_any_value(ds, time)), "visits"
-    observations, summary = _surveyed(ds, x, time)
+    observations, summary = _summarised(ds, x, time)
     edges = _time_edges(summary, bins)
     pairs = observations.blocks.total(partial(_pairs, edges))
     ax, times = own_or_new(ax, (5.4, 4.4)), positions(observations.axis, centres(edges))
@@ -172,7 +173,7 @@ def moments(ds: xr.Dataset, /, *arguments: Any, **keywords: Any) -> "Figure":
     return figure
 
 
-def _surveyed(
+def _summarised(
     ds: xr.Dataset, x: str, time: str | None
 ) -> tuple[Observations, DataSummary]:
     observations = observe(ds, [x], time=time)
@@ -185,10 +186,10 @@ def _surveyed(
 def _any_value(ds: xr.Dataset, time: str | None) -> xr.DataArray:
     """1 where some variable was observed, and NaN elsewhere."""
     layout = recognise(ds, Hints(time, None, None))
-    seen = [v.notnull() for v in ds.data_vars.values() if layout.is_observed(v.dims)]
-    if not seen:
+    present = [v.notnull() for v in ds.values() if layout.is_observed(v.dims)]
+    if not present:
         raise ValueError("This Dataset has no variable along its observations.")
-    return xr.where(sum(seen) > 0, 1.0, np.nan)
+    return xr.where(sum(present) > 0, 1.0, np.nan)
 
 
 def _time_edges(summary: DataSummary, bins: int) -> Floats:
@@ -202,9 +203,7 @@ def _value_edges(values: Floats) -> Floats:
 def _bin(edges: Floats, values: Floats) -> np.ndarray:
     """Values beyond the edges count in the outermost bins."""
     n_bins = len(edges) - 1
-    return np.clip((values - edges[0]) / np.ptp(edges) * n_bins, 0, n_bins - 1).astype(
-        int
-    )
+    return np.minimum(to_unit(values, edges) * n_bins, n_bins - 1).astype(int)
 
 
 def _histogram(edges: tuple[Floats, Floats], block: Block) -> np.ndarray:

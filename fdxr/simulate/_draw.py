@@ -1,4 +1,4 @@
-"""Draw a design's subjects, a slab at a time, with the oracle's predictions."""
+"""Draw a design's subjects, a batch at a time, with the oracle's predictions."""
 
 from collections import defaultdict
 from numbers import Integral
@@ -12,8 +12,8 @@ from fdxr.simulate._design import Design
 from fdxr.simulate._oracle import best_predictions, mean_response
 from fdxr.simulate._truth import population_truth
 
-# Values of eigenfunctions held at once. A change gives every seed other data.
-_SLAB_VALUES = 2**18
+# Values of eigenfunctions in a batch. A change gives every seed other data.
+_BATCH_VALUES = 2**18
 
 _LONG_NAMES = {
     "y": "response",
@@ -44,12 +44,12 @@ def draw(
     n_rows = int(counts.sum())
     along_obs = {name: np.empty(n_rows) for name in ("time", *design.predictors)}
     per_subject = defaultdict(list)
-    step = max(1, _SLAB_VALUES // (most * len(design.eigenvalues)))
+    step = max(1, _BATCH_VALUES // (most * len(design.eigenvalues)))
     row = 0
     for first in range(0, n_subjects, step):
-        slab = counts[first : first + step]
-        observations, subjects = _draw_slab(design, slab, most, rng, truth)
-        rows = slice(row, row := row + slab.sum())
+        batch = counts[first : first + step]
+        observations, subjects = _draw_batch(design, batch, most, rng, truth)
+        rows = slice(row, row := row + batch.sum())
         for name, values in observations.items():
             along_obs[name][rows] = values
         for name, values in subjects.items():
@@ -82,7 +82,7 @@ def point_range(n_points: int | tuple[int, int]) -> tuple[int, int]:
     return fewest, most
 
 
-def _draw_slab(
+def _draw_batch(
     design: Design, counts: Integers, most: int, rng: np.random.Generator, truth: bool
 ) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
     """Some subjects' variables: those along ``obs``, and those per subject."""

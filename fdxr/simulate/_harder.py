@@ -77,14 +77,14 @@ def heavy_tails(
     >>> bool(abs(y).max() > 5 * y.std())
     True
     """
-    freedom = 5
+    df = 5
 
     def scores(rng: np.random.Generator, shape: Shape) -> Floats:
-        scale = np.sqrt((freedom - 2) / rng.chisquare(freedom, (shape[0], 1)))
+        scale = np.sqrt((df - 2) / rng.chisquare(df, (shape[0], 1)))
         return scale * rng.standard_normal(shape)
 
     def errors(rng: np.random.Generator, shape: Shape) -> Floats:
-        return np.sqrt((freedom - 2) / freedom) * rng.standard_t(freedom, shape)
+        return np.sqrt((df - 2) / df) * rng.standard_t(df, shape)
 
     design = linear_design(
         domain=(0, 1),

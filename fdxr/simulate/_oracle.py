@@ -32,10 +32,11 @@ def best_predictions(
     precision = np.diag(1 / design.eigenvalues)
     information = np.zeros((len(precision), 1))
     for loadings, values, sigma2 in measured:
-        seen = ~np.isnan(values[..., None])
-        weighted = np.swapaxes(loadings * (seen / sigma2), 1, 2)
+        observed = ~np.isnan(values[..., None])
+        weighted = np.swapaxes(loadings * (observed / sigma2), 1, 2)
         precision = precision + weighted @ np.atleast_2d(loadings)
-        information = information + weighted @ np.where(seen, values[..., None], 0.0)
+        filled = np.where(observed, values[..., None], 0.0)
+        information = information + weighted @ filled
     scores = np.linalg.solve(precision, information)[..., 0]
 
     if (response := design.response) is None:

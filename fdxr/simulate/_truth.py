@@ -87,11 +87,11 @@ def true_moments(data: xr.Dataset, x: str = "x", *, v_c: bool = False) -> xr.Dat
         raise ValueError("Only designs with a linear response have v_c. Leave it out.")
 
     grid, functions = data["true_time"].values, data["true_eigenfunction"].values
-    root = functions.T * np.sqrt(data["true_eigenvalue"].values)
+    factor = functions.T * np.sqrt(data["true_eigenvalue"].values)
     moments = xr.Dataset(
         {
             "mu": ("time", data["true_mu"].values),
-            "v_a": (("time", "time_2"), root @ root.T),
+            "v_a": (("time", "time_2"), factor @ factor.T),
             "sigma2": float(data["true_sigma2"]),
         },
         {"time": grid, "time_2": grid},

@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from fdxr._core.moments.binned.binning import interpolate
+from fdxr._core.moments.binned.binning import from_nodes
 from fdxr._core.moments.binned.products import (
     N_BINS,
     bin_products,
@@ -23,7 +23,7 @@ def binned(n_folds=2):
     rng = np.random.default_rng(0)
     counts, sums, squares = [], [], []
     for time in rng.random((n_folds, 3000)):
-        shares = interpolate(np.eye(N_BINS), time)
+        shares = from_nodes(np.eye(N_BINS), time)
         products = [shape(time) + rng.normal(0, 0.5, len(time)) for shape in SHAPES]
         counts.append([shares.sum(axis=1)])
         sums.append(products @ shares.T)
@@ -39,7 +39,7 @@ def test_binned_products_match_sums_over_rows():
     actual = bin_products(curves.start, curves.time, e, fold, 2, seen, y)
 
     weight = np.eye(2)[fold[owner]].T * np.where(owner == 4, 0.5, 1.0)
-    shares = interpolate(np.eye(N_BINS), curves.time)
+    shares = from_nodes(np.eye(N_BINS), curves.time)
     terms = [(shares, seen), (shares * e, seen), (shares * e, y)]
     terms += [(e[None] ** 2, each) for each in (seen, y, y**2)]
     for sums, (by_bin, by_response) in zip(actual, terms, strict=True):

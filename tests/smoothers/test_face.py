@@ -52,7 +52,11 @@ def test_cross_validation_keeps_a_bend_and_smooths_away_noise():
     for truth, tolerance in [(GRID, 0.015), (np.sin(9 * GRID), 0.04)]:
         y = truth + rng.normal(0, 0.2, (10, 101))
         fit, _ = cross_validated(
-            grams, y @ basis, np.sum(y**2), difference_penalty(15), doubt=2.0
+            grams,
+            y @ basis,
+            np.sum(y**2),
+            difference_penalty(15),
+            n_standard_errors=2.0,
         )
         assert np.sqrt(np.mean((basis @ fit - truth) ** 2)) < tolerance
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fdxr import simulate
-from fdxr._core.moments.likelihood import newton
+from fdxr._core.moments.likelihood import objective
 from fdxr._core.moments.likelihood.single import estimate
 from fdxr._core.moments.standard import MIN_NOISE, StandardData
 from fdxr.exceptions import ConvergenceWarning
@@ -160,7 +160,7 @@ def test_a_sample_without_observations_leaves_it_all_to_the_pass():
 
 
 def test_says_when_it_has_not_converged(monkeypatch):
-    monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(objective, "MAX_ITERATIONS", 1)
     with pytest.warns(ConvergenceWarning, match="has not converged"):
         moments = simulate.pace(50, seed=0).fdxr.moments("x")
     assert moments.attrs["converged"] == 0

@@ -12,7 +12,7 @@ from fdxr._core.moments.likelihood.deviance import (
     SubjectDesigns,
 )
 from fdxr._core.moments.likelihood.diagonal import DiagonalModel, roughness_basis
-from fdxr._core.moments.likelihood.fit import ScoreAndInformation
+from fdxr._core.moments.likelihood.fit import GradientAndInformation
 from fdxr._core.moments.likelihood.objective import PenalisedDeviance
 from fdxr._core.splines import bspline_basis
 from tests.smoothers.samples import simulated
@@ -85,7 +85,9 @@ def surveyed():
 
     pilot = somewhere(PenalisedDeviance.start(designs_of(block), NOISE, 1.0))
     mean = np.zeros((1, SIZE))
-    survey = ScoreAndInformation.of(designs_of, mean, pilot.factor, pilot.noise, block)
+    survey = GradientAndInformation.of(
+        designs_of, mean, pilot.factor, pilot.noise, block
+    )
     return pilot, survey.one_step_update(pilot, mean)
 
 

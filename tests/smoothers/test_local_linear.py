@@ -3,7 +3,7 @@ import pytest
 
 from fdxr._core.grid import eigenpairs, trapezoid_weights
 from fdxr._core.moments.binned import local_linear
-from fdxr._core.moments.binned.binning import Binning, interpolate
+from fdxr._core.moments.binned.binning import Binning, from_nodes
 from fdxr._core.moments.binned.windows import Window
 from fdxr._core.moments.standard import BandwidthError, StandardData
 from tests import support
@@ -46,8 +46,8 @@ def test_bins_match_sums_over_pairs(max_weight):
     bins = Binning(12, 1, max_weight, 0).residuals(subjects, mean)
 
     weight = np.minimum(1, max_weight / counts[curves.owner])
-    shares = interpolate(np.eye(12), time) * weight
-    x, r = curves.value, curves.value - interpolate(mean, time)
+    shares = from_nodes(np.eye(12), time) * weight
+    x, r = curves.value, curves.value - from_nodes(mean, time)
     expected = [shares @ each for each in (x**0, x, x**2, r, r**2)]
     np.testing.assert_allclose(bins.points[:, 0], expected, atol=1e-10)
     j, k = pairs_of(curves)

@@ -1,6 +1,6 @@
-"""Linear regression on fully observed curves, refitted for every fold.
+"""Linear regression on fully observed curves, refitted for every split.
 
-Curves that are few, or are cut into many folds, are held in memory: see ``held``.
-Others are reduced to sums by fold: see ``streamed``. Both give their fits' covariances
-to the same ``components``, as arrays that start with the axes (split, response).
+``in_memory`` serves curves that are few or have many folds, and ``streamed`` reduces
+the others to sums by fold. Both pass each split's covariances to ``components``, as
+arrays that start with the axes (split, response).
 """

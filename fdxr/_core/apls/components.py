@@ -1,4 +1,4 @@
-"""The basis and coefficients of many fits, from their covariances."""
+"""The basis and coefficients of every split, from its covariances."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from fdxr._core.arrays import Booleans, Floats, Integers
+from fdxr._core.arrays import Booleans, Floats
 from fdxr._core.linalg import batched_matmul, krylov_basis
 
-# A direction's variance is rounding below this share of the sums that it came from.
+# A variance below this fraction of the sums that it came from is rounding error.
 _ROUNDING = 1e-13
 # Once a coefficient is this small beside those before it, the fit has converged, and
 # further steps would only magnify rounding along directions in which no curve varies.
@@ -18,10 +18,10 @@ _CONVERGED = 1e-11
 
 @dataclass(frozen=True)
 class Covariances:
-    """The covariance of each fit's curves, about their own mean.
+    """The covariance of each split's curves, about their own mean.
 
-    It is kept as a sum of squares less some rows, so that fits which differ by a few
-    subjects share one matrix.
+    It is stored as a Gram matrix and rows to subtract from it, so that splits which
+    differ by a few subjects share one matrix. Calling it multiplies vectors by it.
     """
 
     gram: Floats  # (split or 1, response or 1, coordinate, coordinate)
@@ -55,47 +55,44 @@ class Covariances:
 
 @dataclass(frozen=True)
 class Components:
-    """Functions whose scores are uncorrelated, with unit variance, and y on them."""
+    """Basis functions whose scores are uncorrelated with unit variance.
 
-    basis: (
-        Floats  # (split, response, component, coordinate), zero where there is no more
-    )
+    The basis is zero past the last component that the data support. ``coefficient`` is
+    the regression of y on the scores.
+    """
+
+    basis: Floats  # (split, response, component, coordinate)
     coefficient: Floats  # (split, response, component)
 
-    def while_true(self, is_sound: Booleans) -> Self:
-        """Without each fit's first unsound component, and those after it."""
-        keep = np.logical_and.accumulate(is_sound, axis=-1)
+    def while_true(self, is_valid: Booleans) -> Self:
+        """Zero each split's first invalid component, and those after it."""
+        keep = np.logical_and.accumulate(is_valid, axis=-1)
         return type(self)(self.basis * keep[..., None], self.coefficient * keep)
 
-    @property
-    def available(self) -> Integers:
-        """How many components the last fit has, for each response."""
-        return self.basis[-1].any(axis=-1).sum(axis=-1)
 
-
-Basis = Callable[[Covariances, Floats, int], Components]
+DenseBasis = Callable[[Covariances, Floats, int], Components]
 
 
 def partial_least_squares(
-    covariances: Covariances, cross: Floats, size: int
+    covariances: Covariances, cross: Floats, max_components: int
 ) -> Components:
-    basis, coefficient = krylov_basis(covariances, cross, size)
+    basis, coefficient = krylov_basis(covariances, cross, max_components)
     squares = coefficient**2
     adds = squares > _CONVERGED**2 * np.cumsum(squares, axis=-1)
-    return Components(basis, coefficient).while_true(
-        adds & (covariances.rounding(basis) < 1)
-    )
+    is_valid = adds & (covariances.rounding(basis) < 1)
+    return Components(basis, coefficient).while_true(is_valid)
 
 
 def principal_components(
-    covariances: Covariances, cross: Floats, size: int
+    covariances: Covariances, cross: Floats, max_components: int
 ) -> Components:
     values, vectors = np.linalg.eigh(covariances.matrices())
-    values, vectors = values[..., ::-1][..., :size], vectors[..., ::-1][..., :size]
-    basis = np.zeros((*cross.shape[:-1], size, cross.shape[-1]))
+    leading = slice(-1, -1 - max_components, -1)
+    values, vectors = values[..., leading], vectors[..., leading]
+    basis = np.zeros((*cross.shape[:-1], max_components, cross.shape[-1]))
     is_positive = values > cross.shape[-1] * np.finfo(float).eps * values[..., :1]
     is_positive &= values > 0
-    shrink = is_positive / np.sqrt(np.where(is_positive, values, 1.0))
-    basis[..., : values.shape[-1], :] = vectors.swapaxes(-1, -2) * shrink[..., None]
+    normaliser = is_positive / np.sqrt(np.where(is_positive, values, 1.0))
+    basis[..., : values.shape[-1], :] = vectors.swapaxes(-1, -2) * normaliser[..., None]
     coefficient = np.vecdot(basis, cross[..., None, :])
     return Components(basis, coefficient).while_true(covariances.rounding(basis) < 1)

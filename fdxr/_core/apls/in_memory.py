@@ -1,7 +1,7 @@
-"""The regression on curves that are held in memory.
+"""The regression on curves in memory.
 
-Each fit is the whole sample less a few rows: those of its fold, and those that lack its
-response. So no fit needs its own matrix, however many folds and responses there are.
+Each split is the whole sample less a few rows: those of its fold, and those that lack
+the response. So one Gram matrix, downdated, serves all the folds and responses.
 """
 
 from collections.abc import Callable
@@ -11,25 +11,26 @@ from typing import Any, Self
 import numpy as np
 
 from fdxr._core.apls.components import Covariances, principal_components
-from fdxr._core.apls.regression import Fits, Plan
+from fdxr._core.apls.regression import DenseSpec, SplitFits
 from fdxr._core.arrays import Floats, Integers
+from fdxr._core.curves import batches
 from fdxr._core.regression.sums import MaskedResponse
 
-# Folds are fitted together while they have about this many subjects in all,
+# A batch of folds has about this many subjects,
 _BATCH_ROWS = 128
-# and their bases about this many numbers.
+# and its bases have about this many numbers.
 _BATCH_NUMBERS = 2**19
 
 
 @dataclass(frozen=True)
 class CurvesInMemory:
-    """The curves' coordinates, in order of fold. The last fit leaves out no fold."""
+    """The curves' coordinates, in order of fold."""
 
     subject: Integers  # each row's position among the subjects
     fold: Integers
     rows: Floats  # (row, coordinate)
     n_folds: int
-    grams: Floats  # each fit's sum of squares where folds are large, or just the last's
+    grams: Floats  # each split's Gram matrix if folds are large, else only the last's
 
     @classmethod
     def of(cls, subject: Integers, fold: Integers, rows: Floats, n_folds: int) -> Self:
@@ -44,18 +45,17 @@ class CurvesInMemory:
         return cls(subject, fold, rows, n_folds, grams)
 
     @property
-    def has_gram_for_each_fit(self) -> bool:
+    def has_gram_for_each_split(self) -> bool:
         return len(self.grams) > 1
 
     def take(self, keep: Integers) -> Self:
-        return self.of(
-            self.subject[keep], self.fold[keep], self.rows[keep], self.n_folds
-        )
+        subject, fold = self.subject[keep], self.fold[keep]
+        return self.of(subject, fold, self.rows[keep], self.n_folds)
 
 
 @dataclass(frozen=True)
 class DowndatedRegression:
-    plan: Plan
+    spec: DenseSpec
     n_subjects: int
 
     @property
@@ -68,14 +68,15 @@ class DowndatedRegression:
 
     @property
     def outputs(self) -> dict[str, Any]:
-        return self.plan.outputs
+        return self.spec.outputs
 
     @property
     def workspace(self) -> int:
-        plan, n = self.plan, self.n_subjects
-        vectors = (plan.size + 1) * max(n, plan.frame.width, len(plan.frame.mu))
-        if plan.basis is principal_components and not plan.same_subjects:
-            return max(vectors, plan.frame.width * max(n, plan.frame.width))
+        spec, width = self.spec, self.spec.working.width
+        longest = max(self.n_subjects, width)
+        vectors = (spec.max_components + 1) * max(longest, len(spec.working.mu))
+        if spec.basis is principal_components and not spec.same_subjects:
+            return max(vectors, width * longest)
         return vectors
 
     def _fit(self, curves: CurvesInMemory, y: Floats) -> dict[str, Any]:
@@ -83,77 +84,77 @@ class DowndatedRegression:
         keep = np.flatnonzero(~np.isnan(y).all(axis=1))
         if 0 < len(keep) < len(y):
             curves, y = curves.take(keep), y[keep]
-        sample = _Sample.of(curves, MaskedResponse.of(y))
+        totals = _Totals.of(curves, MaskedResponse.of(y))
 
-        residuals = np.empty((*y.shape, self.plan.size + 1))
-        step = self._folds_at_once(sample)
-        for first in range(0, curves.n_folds + 1, step):
-            folds = np.arange(first, min(first + step, curves.n_folds + 1))
-            span = slice(*np.searchsorted(curves.fold, [first, first + step]))
-            fits = sample.without(folds, span, self.plan)
-            predicted = _paths(fits, curves.rows[span], curves.fold[span] - first)
-            residuals[span] = sample.y.value[span, :, None] - predicted
+        residuals = np.empty((*y.shape, self.spec.max_components + 1))
+        for batch in batches(curves.n_folds + 1, self._folds_at_once(totals)):
+            folds = np.arange(batch.start, batch.stop)
+            span = slice(*np.searchsorted(curves.fold, [batch.start, batch.stop]))
+            fits = totals.without(folds, span, self.spec)
+            predicted = _paths(fits, curves.rows[span], curves.fold[span] - batch.start)
+            residuals[span] = totals.y.value[span, :, None] - predicted
 
-        count = sample.y.observed.sum(axis=0)
-        residuals *= sample.y.observed[..., None]
+        count = totals.y.observed.sum(axis=0)
+        residuals *= totals.y.observed[..., None]
         cv_error = np.einsum("irp,irp->rp", residuals, residuals)
         cv_error /= np.where(count > 1, count, np.nan)[:, None]
-        n_components = self.plan.choose(fits, cv_error, count)
+        n_components = self.spec.choose(fits, cv_error, count)
         chosen = residuals[:, np.arange(y.shape[1]), n_components]
         chosen[np.isnan(y)] = np.nan
-        square = np.vecdot(sample.y.value.T, sample.y.value.T) / np.maximum(count, 1)
+        square = np.vecdot(totals.y.value.T, totals.y.value.T) / np.maximum(count, 1)
         variance = square - fits.y_mean[-1] ** 2
-        return self.plan.results(
-            fits, sample.y.origin, count, variance, cv_error, chosen
-        )
+        origin = totals.y.origin
+        return self.spec.results(fits, origin, count, variance, cv_error, chosen)
 
-    def _folds_at_once(self, sample: "_Sample") -> int:
-        curves, (n, width) = sample.curves, sample.curves.rows.shape
-        if curves.has_gram_for_each_fit:
+    def _folds_at_once(self, totals: "_Totals") -> int:
+        curves, (n, width) = totals.curves, totals.curves.rows.shape
+        if curves.has_gram_for_each_split:
             return 1
-        n_rows = len(sample.incomplete) + _BATCH_ROWS
-        numbers = sample.y.value.shape[1] * max(self.plan.size * width, n_rows)
-        if self.plan.basis is principal_components:
-            numbers += sample.y.observed.shape[1] * width * max(width, n_rows)
+        n_rows = len(totals.incomplete) + _BATCH_ROWS
+        per_response = max(self.spec.max_components * width, n_rows)
+        numbers = totals.y.value.shape[1] * per_response
+        if self.spec.basis is principal_components:
+            numbers += totals.y.observed.shape[1] * width * max(width, n_rows)
         by_rows = _BATCH_ROWS * (curves.n_folds + 1) // n
-        return max(min(_BATCH_NUMBERS // numbers, by_rows), 1)
+        return min(_BATCH_NUMBERS // numbers, by_rows)
 
 
 @dataclass(frozen=True)
-class _Sample:
+class _Totals:
     """Curves with responses, and their sums over all the subjects."""
 
     curves: CurvesInMemory
     y: MaskedResponse
     incomplete: Integers  # the rows that lack some response
-    weights: Floats  # (column, row): the columns of y.seen, then those of y.value
-    totals: Floats  # (column, 1 + coordinate): the sums of 1 and the rows, so weighted
+    weights: Floats  # (column, row): columns of y.observed, then those of y.value
+    sums: Floats  # (column, 1 + coordinate): the sums of 1 and the rows, so weighted
 
     @classmethod
     def of(cls, curves: CurvesInMemory, y: MaskedResponse) -> Self:
         weights = np.vstack([y.observed.T, y.value.T])
-        totals = np.c_[weights.sum(axis=1), weights @ curves.rows]
-        return cls(curves, y, np.flatnonzero(~y.observed.all(axis=1)), weights, totals)
+        sums = np.c_[weights.sum(axis=1), weights @ curves.rows]
+        return cls(curves, y, np.flatnonzero(~y.observed.all(axis=1)), weights, sums)
 
-    def without(self, folds: Integers, span: slice, plan: Plan) -> Fits:
+    def without(self, folds: Integers, span: slice, spec: DenseSpec) -> SplitFits:
         """The fits that each leave out one of these folds, whose rows are ``span``."""
         curves, n_patterns = self.curves, self.y.observed.shape[1]
         inside = (curves.fold[span] == folds[:, None])[:, None] * self.weights[:, span]
-        counts = self.totals[:, 0] - inside.sum(axis=-1)
-        sums = self.totals[:, 1:] - np.tensordot(inside, curves.rows[span], 1)
+        counts = self.sums[:, 0] - inside.sum(axis=-1)
+        sums = self.sums[:, 1:] - np.tensordot(inside, curves.rows[span], 1)
 
         count = np.maximum(counts[:, :n_patterns], 1.0)
         mean = sums[:, :n_patterns] / count[..., None]
         y_mean = counts[:, n_patterns:] / count
         cross = sums[:, n_patterns:] / count[..., None] - y_mean[..., None] * mean
         covariances = self._covariances(folds, span, count, mean)
-        return Fits(plan.basis(covariances, cross, plan.size), mean, y_mean, cross)
+        components = spec.basis(covariances, cross, spec.max_components)
+        return SplitFits(components, mean, y_mean, cross)
 
     def _covariances(
         self, folds: Integers, span: slice, count: Floats, mean: Floats
     ) -> Covariances:
         curves = self.curves
-        if curves.has_gram_for_each_fit:
+        if curves.has_gram_for_each_split:
             (fold,) = folds
             gram = curves.grams[fold]
             out = self.incomplete[curves.fold[self.incomplete] != fold]
@@ -169,10 +170,10 @@ class _Sample:
         return replace(shared, rows=curves.rows[out], left_out=left_out)
 
 
-def _paths(fits: Fits, rows: Floats, fit: Integers) -> Floats:
-    """Each row's predictions by its own fit, (row, response, n_terms)."""
+def _paths(fits: SplitFits, rows: Floats, split: Integers) -> Floats:
+    """Each row's predictions by its own split, (row, response, n_terms)."""
     basis, coefficient = fits.components.basis, fits.components.coefficient
-    scores = np.tensordot(rows, basis, (1, -1))[np.arange(len(rows)), fit]
-    scores -= np.vecdot(basis, fits.mean[:, :, None])[fit]
-    terms = np.concatenate([fits.y_mean[fit, :, None], scores * coefficient[fit]], -1)
-    return np.cumsum(terms, axis=-1)
+    scores = np.tensordot(rows, basis, (1, -1))[np.arange(len(rows)), split]
+    scores -= np.vecdot(basis, fits.mean[:, :, None])[split]
+    terms = [fits.y_mean[split, :, None], scores * coefficient[split]]
+    return np.cumsum(np.concatenate(terms, axis=-1), axis=-1)

@@ -25,28 +25,25 @@ class Integrals:
     def predict(
         self, interval: str, level: float, curves: Floats, **model: Floats
     ) -> dict[str, Floats]:
-        prediction = model["intercept"] + self._with(model["beta"], curves)
+        prediction = model["intercept"] + self._integrate(model["beta"], curves)
         factor: Floats | float
         if interval == "response":
             variance = np.broadcast_to(model["_noise_variance"], prediction.shape)
             factor = multiplier(model["_residual_quantile"], level)
         else:
             squares = self.scores(curves, **model)["score"] ** 2
-            variance = model["_signal_error"] + np.vecdot(
-                squares, model["_coefficient_error"]
-            )
+            of_slope = np.vecdot(squares, model["_coefficient_error"])
+            variance = model["_signal_error"] + of_slope
             factor = normal_multiplier(level)
         return with_interval(prediction, np.sqrt(variance), factor)
 
     def scores(self, curves: Floats, **model: Floats) -> dict[str, Floats]:
         """Each response's scores are centred on the subjects that have it."""
-        centre = np.vecdot(
-            model["basis"][:, :, 0], (model["_own_mu"] - self.mu) * self.weights
-        )
-        return {"score": self._with(model["basis"], curves) - centre}
+        shift = (model["_own_mu"] - self.mu) * self.weights
+        centre = np.vecdot(model["basis"][:, :, 0], shift)
+        return {"score": self._integrate(model["basis"], curves) - centre}
 
-    def _with(self, functions: Floats, curves: Floats) -> Floats:
+    def _integrate(self, functions: Floats, curves: Floats) -> Floats:
         """``functions`` is (..., predictor, time), with one predictor."""
-        return np.tensordot(
-            curves - self.mu, functions[..., 0, :] * self.weights, (1, -1)
-        )
+        weighted = functions[..., 0, :] * self.weights
+        return np.tensordot(curves - self.mu, weighted, (1, -1))

@@ -1,4 +1,4 @@
-"""The regression on curves too many to hold, from sums that add across blocks."""
+"""The regression on curves too many for memory, from sums that add across blocks."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from fdxr._core.apls.components import Covariances
-from fdxr._core.apls.regression import Fits, Plan
+from fdxr._core.apls.regression import DenseSpec, SplitFits
 from fdxr._core.apls.working_basis import WorkingBasis
 from fdxr._core.arrays import Floats, Integers, Keys
 from fdxr._core.regression.cross_validation import partial_sums, select
@@ -44,14 +44,14 @@ class Scatter:
 
 
 def design(
-    frame: WorkingBasis, curves: Floats, key: Keys, fold: Integers
+    working: WorkingBasis, curves: Floats, key: Keys, fold: Integers
 ) -> ScoreDesign:
-    return ScoreDesign.of(frame.coordinates(curves, np.arange(len(key))), key, fold)
+    return ScoreDesign.of(working.coordinates(curves, np.arange(len(key))), key, fold)
 
 
 @dataclass(frozen=True)
 class StreamedRegression:
-    plan: Plan
+    spec: DenseSpec
     n_folds: int
 
     @property
@@ -60,12 +60,12 @@ class StreamedRegression:
 
     @property
     def outputs(self) -> dict[str, Any]:
-        return self.plan.outputs
+        return self.spec.outputs
 
     @property
     def workspace(self) -> int:
-        plan, width = self.plan, self.plan.frame.width + 1
-        n_vectors = max(plan.size + 1, 0 if plan.same_subjects else width)
+        spec, width = self.spec, self.spec.working.width + 1
+        n_vectors = max(spec.max_components + 1, 0 if spec.same_subjects else width)
         return (self.n_folds + 1) * n_vectors * width
 
     def finish(self, statistics: SufficientStatistics[Any]) -> dict[str, Any]:
@@ -76,23 +76,17 @@ class StreamedRegression:
         gram = np.ascontiguousarray(gram[..., 1:, 1:])
         scale = np.einsum("rii->ri", gram[-1])
         covariances = Covariances(gram, count, mean, scale)
-        components = self.plan.basis(covariances, cross, self.plan.size)
-        fits = Fits(components, mean, y_mean, cross)
+        components = self.spec.basis(covariances, cross, self.spec.max_components)
+        fits = SplitFits(components, mean, y_mean, cross)
 
         slopes = partial_sums(components.basis, components.coefficient)
         intercept = y_mean[..., None] - np.vecdot(slopes, mean[:, :, None])
         path = np.concatenate([intercept[..., None], slopes], axis=-1)
-        choice = select(statistics.sums, path, self.plan.wanted(fits))
+        choice = select(statistics.sums, path, self.spec.wanted(fits))
         variance = statistics.sums.square.sum(axis=0) / count[-1] - y_mean[-1] ** 2
         residuals = choice.residuals(statistics.subsample, statistics.origin)
-        return self.plan.results(
-            fits,
-            statistics.origin,
-            statistics.n_subjects,
-            variance,
-            choice.cv_error,
-            residuals,
-        )
+        origin, n = statistics.origin, statistics.n_subjects
+        return self.spec.results(fits, origin, n, variance, choice.cv_error, residuals)
 
     def _summarise(self, design: ScoreDesign, y: Floats) -> SufficientStatistics[Any]:
         return SufficientStatistics.of(design, y, MaskedResponse.of(y), self.n_folds)

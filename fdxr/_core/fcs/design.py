@@ -29,26 +29,26 @@ def training_sums(
     n_used: int,
     width: int,
 ) -> tuple[Floats, Floats]:
-    """Each fit's range of each index, and its Gram matrix of the splines and then y.
+    """Each split's range of each index, and its Gram matrix of the splines and then y.
 
-    ``y`` is (response, subject), and ``slopes`` (response, fit, index, score).
+    ``y`` is (response, subject), and ``slopes`` (response, split, index, score).
     """
-    n_responses, n_fits, n_indices, n_scores = slopes.shape
-    ranges = np.zeros((n_responses, n_fits, n_indices, 2))
-    gram = np.zeros((n_responses, n_fits, width + 1, width + 1))
+    n_responses, n_splits, n_indices, n_scores = slopes.shape
+    ranges = np.zeros((n_responses, n_splits, n_indices, 2))
+    gram = np.zeros((n_responses, n_splits, width + 1, width + 1))
     indices = np.empty((len(scores), n_indices))
     columns, values = np.empty(width + 1, np.int64), np.empty(width + 1)
     for r in range(n_responses):
-        for fit in range(n_fits):
-            ends, own = ranges[r, fit], gram[r, fit]
+        for split in range(n_splits):
+            ends, own = ranges[r, split], gram[r, split]
             is_first = True
             for i in range(len(scores)):
-                if fold[i] == fit or np.isnan(y[r, i]):
+                if fold[i] == split or np.isnan(y[r, i]):
                     continue
                 for k in range(n_used):
                     index = 0.0
                     for a in range(n_scores):
-                        index += slopes[r, fit, k, a] * scores[i, a]
+                        index += slopes[r, split, k, a] * scores[i, a]
                     indices[i, k] = index
                     if is_first or index < ends[k, 0]:
                         ends[k, 0] = index
@@ -57,13 +57,12 @@ def training_sums(
                 is_first = False
 
             for i in range(len(scores)):
-                if fold[i] == fit or np.isnan(y[r, i]):
+                if fold[i] == split or np.isnan(y[r, i]):
                     continue
                 n = 0
                 for k in range(n_used):
-                    n = _append(
-                        indices[i, k], ends[k, 0], ends[k, 1], k, columns, values
-                    )
+                    low, high = ends[k, 0], ends[k, 1]
+                    n = _append(indices[i, k], low, high, k, columns, values)
                 n = _complete(n, n_indices, width, columns, values)
                 columns[n], values[n] = width, y[r, i]
                 for a in range(n + 1):
@@ -79,12 +78,12 @@ def training_sums(
 @kernel
 def evaluate(
     indices: Floats,
-    fit: Integers,
+    split: Integers,
     n_used: Integers,
     ranges: Floats,
     coefficients: Floats,
 ) -> Floats:
-    """Links at ``indices``, (response, subject, index), each subject under its ``fit``.
+    """The links at ``indices``, (response, subject, index), by each subject's split.
 
     A response's link reads only its first ``n_used`` indices.
     """
@@ -96,10 +95,10 @@ def evaluate(
         for i in range(n_subjects):
             n = 0
             for k in range(n_used[r]):
-                low, high = ranges[r, fit[i], k, 0], ranges[r, fit[i], k, 1]
+                low, high = ranges[r, split[i], k, 0], ranges[r, split[i], k, 1]
                 n = _append(indices[r, i, k], low, high, k, columns, values)
             for a in range(_complete(n, n_indices, width, columns, values)):
-                result[r, i] += values[a] * coefficients[r, fit[i], columns[a]]
+                result[r, i] += values[a] * coefficients[r, split[i], columns[a]]
     return result
 
 

@@ -14,13 +14,13 @@ from fdxr._core.regression.sums import PartialledSums, ScoreDesign
 # From responses to the weight of each, both (subject, response).
 Weight = Callable[[Floats], Floats]
 
-# Where the subjects are too many to sort. So many slices move the kernel by about 1e-4
-# of itself, far less than its sampling error.
+# The slices of the response, used when the subjects are too many to sort. They change
+# the kernel by about 1e-4 of itself, far less than its sampling error.
 N_SLICES = 512
-# Added to the scores' variances, which are 1 for curves that are seen whole.
+# Added to the expected scores' variances, which are 1 for fully observed curves.
 _RIDGE = 1e-6
-# Ratios of signal to noise. The largest lets the faintest eigenfunction through.
-_STRENGTHS = np.logspace(-2, 14, 49)
+# Signal-to-noise ratios. The largest leaves even the last eigenfunction unshrunk.
+_PRIOR_VARIANCES = np.logspace(-2, 14, 49)
 # An eigenvalue below this share of the largest is rounding, and gives no direction.
 _NEGLIGIBLE = 1e-10
 
@@ -72,13 +72,13 @@ def slice_edges(y: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Kernel:
+class SlicingKernel:
     """Lambda = E[m(Y) m(Y)' w(Y)], with m(y) = Cov(scores, 1(Y <= y))."""
 
-    matrix: Floats  # (response, fit, score, score)
-    covariance: Floats  # (response or 1, fit, score, score): of the scores
-    trend: Floats  # (response, fit, score): their covariance with the standardised rank
-    count: Floats  # (response or 1, fit, 1)
+    matrix: Floats  # (response, split, score, score)
+    covariance: Floats  # (response or 1, split, score, score): of the scores
+    trend: Floats  # (response, split, score): their covariance with y's scaled rank
+    count: Floats  # (response or 1, split, 1)
 
     @classmethod
     def of(cls, slices: Slices, sums: PartialledSums) -> Self:
@@ -94,19 +94,19 @@ class Kernel:
             slices.total,
             sums.scores_on_unpenalised[..., 0].swapaxes(0, 1),
         )
-        spread = np.sqrt(np.maximum(count * ranks[..., 1:] - ranks[..., :1] ** 2, 1.0))
-        return cls(matrix / count[..., None] ** 3, covariance, -area / spread, count)
+        rank_sd = np.sqrt(np.maximum(count * ranks[..., 1:] - ranks[..., :1] ** 2, 1.0))
+        return cls(matrix / count[..., None] ** 3, covariance, -area / rank_sd, count)
 
     def directions(
-        self, truncation: int, size: int, prior: Floats | None = None
+        self, truncation: int, max_components: int, prior: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """The leading eigenvalues, and their slopes on the scores.
 
-        They are (response, fit, size) and (response, fit, size, score), and zero where
-        there is no such direction. Each index rises with the rank of y. A ``prior``,
-        the relative variance of the slope on each score, shrinks them.
+        They are (response, split, index) and (response, split, index, score), and zero
+        where there is no such direction. Each index rises with the rank of y. A
+        ``prior``, the relative variance of the slope on each score, shrinks them.
         """
-        kept, n = slice(truncation), min(size, truncation)
+        kept, n = slice(truncation), min(max_components, truncation)
         covariance = self.covariance[..., kept, kept]
         if prior is not None:
             covariance = covariance + self._ridge(prior[kept] / prior[kept].sum())
@@ -119,21 +119,21 @@ class Kernel:
         sign = np.where(vectors @ self.trend[..., kept, None] < 0, -1.0, 1.0)
 
         *batch, n_scores = self.trend.shape
-        eigenvalues = np.zeros((*batch, size))
+        eigenvalues = np.zeros((*batch, max_components))
         eigenvalues[..., :n] = np.where(exists, values, 0.0)
-        slopes = np.zeros((*batch, size, n_scores))
+        slopes = np.zeros((*batch, max_components, n_scores))
         slopes[..., :n, kept] = vectors * sign * exists[..., None]
         return eigenvalues, slopes
 
     def _ridge(self, prior: Floats) -> Floats:
         """The ridge that empirical Bayes gives the regression of y's ranks."""
-        kept, root, n = slice(len(prior)), np.sqrt(prior), self.count
-        scaled = root[:, None] * self.covariance[..., kept, kept] * root
-        spectrum, axes = np.linalg.eigh(scaled)
-        pull = ((root * self.trend[..., kept])[..., None, :] @ axes)[..., 0, :]
-        weights = prior_weights(n * spectrum, n * pull, n, n - 1, _STRENGTHS)
-        strength = np.exp(weights @ np.log(_STRENGTHS))[..., None]
-        return np.diag(1 / prior) / (n * strength)[..., None]
+        kept, prior_sd, n = slice(len(prior)), np.sqrt(prior), self.count
+        scaled = prior_sd[:, None] * self.covariance[..., kept, kept] * prior_sd
+        eigenvalues, vectors = np.linalg.eigh(scaled)
+        xty = ((prior_sd * self.trend[..., kept])[..., None, :] @ vectors)[..., 0, :]
+        weights = prior_weights(n * eigenvalues, n * xty, n, n - 1, _PRIOR_VARIANCES)
+        variance = np.exp(weights @ np.log(_PRIOR_VARIANCES))[..., None]
+        return np.diag(1 / prior) / (n * variance)[..., None]
 
 
 @kernel
@@ -152,38 +152,38 @@ def _cumulate(
     A rank is the number of lower responses.
     """
     n_responses, n_groups = value.shape
-    n_fits, n_scores = mean.shape[1], mean.shape[2]
-    matrix = np.zeros((n_responses, n_fits, n_scores, n_scores))
-    area = np.zeros((n_responses, n_fits, n_scores))
-    ranks = np.zeros((n_responses, n_fits, 2))
+    n_splits, n_scores = mean.shape[1], mean.shape[2]
+    matrix = np.zeros((n_responses, n_splits, n_scores, n_scores))
+    area = np.zeros((n_responses, n_splits, n_scores))
+    ranks = np.zeros((n_responses, n_splits, 2))
     for r in range(n_responses):
         own_total, own_mean = total[r % len(total)], mean[r % len(mean)]
-        for fit in range(n_fits):
+        for split in range(n_splits):
             running = np.zeros(n_scores)
             rank = tied_value = tied_count = tied_weight = 0.0
             for place in range(n_groups):
                 i = order[r, place]
                 if np.isnan(value[r, i]):
                     break
-                if fold[i] == fit or count[r, i] == 0:
+                if fold[i] == split or count[r, i] == 0:
                     continue
                 # The ties are added as the next value comes, so the last never are.
                 # Their M is zero, and only its rounding would count.
                 if tied_count > 0 and value[r, i] > tied_value:
                     for a in range(n_scores):
-                        area[r, fit, a] += tied_count * running[a]
+                        area[r, split, a] += tied_count * running[a]
                         weighted = tied_weight * running[a]
                         for b in range(n_scores):
-                            matrix[r, fit, a, b] += weighted * running[b]
+                            matrix[r, split, a, b] += weighted * running[b]
                     rank += tied_count
                     tied_count = tied_weight = 0.0
                 tied_value = value[r, i]
                 tied_count += count[r, i]
                 tied_weight += weight[r, i]
-                ranks[r, fit, 0] += count[r, i] * rank
-                ranks[r, fit, 1] += count[r, i] * rank**2
+                ranks[r, split, 0] += count[r, i] * rank
+                ranks[r, split, 1] += count[r, i] * rank**2
                 for a in range(n_scores):
-                    running[a] += own_total[i, a] - count[r, i] * own_mean[fit, a]
+                    running[a] += own_total[i, a] - count[r, i] * own_mean[split, a]
     return matrix, area, ranks
 
 

@@ -1,9 +1,9 @@
-"""Penalised spline links, with no index, with one, with two and so on, in one sweep.
+"""Penalised spline links with 0, 1, 2, ... indices, fitted in one sweep.
 
-The terms enter in turn: the intercept, then each index's line and its bends, and for a
-surface the products of both indices' functions. Lines are free. Every other term has a
-normal prior, whose strengths are averaged by their marginal likelihoods given the terms
-before it. So each index has its own smoothness, and no choice jumps with the data.
+The terms enter in turn: the intercept, each index's linear and non-linear parts and,
+for a surface, their interaction. Linear parts are unpenalised. Every other term has a
+normal prior, whose variance is averaged over its marginal likelihood given the earlier
+terms. So each index has its own smoothness, which varies continuously with the data.
 """
 
 from dataclasses import dataclass
@@ -19,37 +19,38 @@ from fdxr._core.fcs.design import (
     n_coefficients,
     training_sums,
 )
+from fdxr._core.linalg import ridge_gains
 from fdxr._core.regression.ridge import prior_weights
 from fdxr._core.splines import difference_penalty
 
 # The prior variance of a term's smoothest function, over the variance of the noise.
-_STRENGTHS = np.logspace(-4, 8, 25)
-# The prior variance of a line is this over the number of subjects: as good as flat.
+_PRIOR_VARIANCES = np.logspace(-4, 8, 25)
+# The prior variance of a linear part is this over the number of subjects: nearly flat.
 _FLAT = 1e9
 # The functions of each index whose products make the surface.
 _N_CROSSED = 5
 
 
 @dataclass(frozen=True)
-class Links:
-    """A link for each response and fit."""
+class SplineLinks:
+    """A link for each response and split."""
 
-    ranges: Floats  # (response, fit, index, 2)
-    coefficients: Floats  # (response, fit, coefficient): see ``design``
+    ranges: Floats  # (response, split, index, 2)
+    coefficients: Floats  # (response, split, coefficient): see ``design``
     n_used: Integers  # (response,)
 
     @classmethod
     def single(cls, ranges: Floats, coefficients: Floats, n_used: Integers) -> Self:
-        """From one fit's arrays."""
+        """From one split's arrays."""
         return cls(ranges[:, None], coefficients[:, None], n_used)
 
-    def __call__(self, indices: Floats, fit: Integers | None = None) -> Floats:
+    def __call__(self, indices: Floats, split: Integers | None = None) -> Floats:
         """The values at ``indices``, (response, subject, index)."""
-        fit = np.zeros(indices.shape[1], np.int64) if fit is None else fit
-        return evaluate(indices, fit, self.n_used, self.ranges, self.coefficients)
+        split = np.zeros(indices.shape[1], np.int64) if split is None else split
+        return evaluate(indices, split, self.n_used, self.ranges, self.coefficients)
 
-    def unknown_variance(self, indices: Floats, variances: Floats) -> Floats:
-        """The variance that uncertain indices pass on, by a secant along each."""
+    def conditional_variance(self, indices: Floats, variances: Floats) -> Floats:
+        """The link's variance due to uncertain indices, by the delta method."""
         total = np.zeros(indices.shape[:2])
         for k in range(self.n_used.max()):
             step = np.zeros_like(indices)
@@ -68,8 +69,8 @@ def fit_links(
 ) -> tuple[Floats, Floats]:
     """The indices' ranges, and the coefficients with 0 to ``n_used`` of them.
 
-    ``y`` is (response, subject), and ``slopes`` (response, fit, index, score). The
-    coefficients are (n_terms, response, fit, coefficient).
+    ``y`` is (response, subject), and ``slopes`` (response, split, index, score). The
+    coefficients are (n_terms, response, split, coefficient).
     """
     n_indices = slopes.shape[2]
     width = n_coefficients(n_indices, is_surface)
@@ -91,37 +92,37 @@ class _Sweep:
 
     def __init__(self, gram: Floats, functions: Floats) -> None:
         self._count = np.maximum(gram[..., 0, :1], 1.0)
-        self._freedom = self._count
-        # What the terms so far leave of each later function, and its Gram matrix.
-        self._left = functions
+        self._df = self._count
+        # The later functions' residuals from the terms entered, and their Gram matrix.
+        self._residuals = functions
         self._gram = functions.T @ gram @ functions
 
     def coefficients(self) -> Floats:
-        return -self._left[..., :-1, -1]
+        return -self._residuals[..., :-1, -1]
 
     def enter_intercept(self) -> None:
-        self._enter_free(1 / self._count)
+        self._enter_unpenalised(1 / self._count)
 
     def enter_line(self) -> None:
-        self._enter_free(1 / (self._gram[..., 0, :1] + self._count / _FLAT))
+        self._enter_unpenalised(1 / (self._gram[..., 0, :1] + self._count / _FLAT))
 
     def enter_penalised(self, size: int) -> None:
-        spectrum, axes = np.linalg.eigh(self._gram[..., :size, :size])
-        pull = (self._gram[..., -1:, :size] @ axes)[..., 0, :]
-        square = self._gram[..., -1, -1:]
-        weights = prior_weights(spectrum, pull, square, self._freedom, _STRENGTHS)
-        gains = _STRENGTHS / (1 + np.maximum(spectrum, 0.0)[..., None] * _STRENGTHS)
-        gain = gains @ weights[..., None]
-        self._eliminate(axes @ (gain * axes.swapaxes(-1, -2)))
+        eigenvalues, vectors = np.linalg.eigh(self._gram[..., :size, :size])
+        xty = (self._gram[..., -1:, :size] @ vectors)[..., 0, :]
+        yty = self._gram[..., -1, -1:]
+        weights = prior_weights(eigenvalues, xty, yty, self._df, _PRIOR_VARIANCES)
+        gain = ridge_gains(eigenvalues, _PRIOR_VARIANCES)[0] @ weights[..., None]
+        self._eliminate(vectors @ (gain * vectors.swapaxes(-1, -2)))
 
-    def _enter_free(self, gain: Floats) -> None:
-        self._freedom = np.maximum(self._freedom - 1, 0.0)
+    def _enter_unpenalised(self, gain: Floats) -> None:
+        self._df = np.maximum(self._df - 1, 0.0)
         self._eliminate(gain[..., None])
 
     def _eliminate(self, inverse: Floats) -> None:
         term, rest = slice(inverse.shape[-1]), slice(inverse.shape[-1], None)
         fitted = inverse @ self._gram[..., term, rest]
-        self._left = self._left[..., rest] - self._left[..., term] @ fitted
+        residuals = self._residuals
+        self._residuals = residuals[..., rest] - residuals[..., term] @ fitted
         self._gram = self._gram[..., rest, rest] - self._gram[..., rest, term] @ fitted
 
 
@@ -129,11 +130,12 @@ class _Sweep:
 def _functions(n_indices: int, n_used: int, is_surface: bool) -> Floats:
     """Columns of spline coefficients: the terms' functions in turn, and then y.
 
-    The prior makes their own coefficients independent, and alike within a term.
+    They are scaled so that their coefficients are a priori independent, with equal
+    variances within a term.
     """
     roughness, shapes = np.linalg.eigh(difference_penalty(N_SPLINES))
-    bends = shapes[:, 2:] * np.sqrt(roughness[2] / roughness[2:])
-    single = np.c_[np.linspace(-1, 1, N_SPLINES), bends]
+    non_linear = shapes[:, 2:] * np.sqrt(roughness[2] / roughness[2:])
+    single = np.c_[np.linspace(-1, 1, N_SPLINES), non_linear]
 
     unit = np.eye(n_coefficients(n_indices, is_surface) + 1)
     columns = [unit[:, :1]]

@@ -9,8 +9,14 @@ import numpy as np
 from fdxr._core.arrays import Floats, Integers, Outputs, Results
 from fdxr._core.curves import Block
 from fdxr._core.fcs.design import N_POINTS, n_coefficients
-from fdxr._core.fcs.directions import N_SLICES, Kernel, Slices, Weight, slice_edges
-from fdxr._core.fcs.link import Links, fit_links
+from fdxr._core.fcs.directions import (
+    N_SLICES,
+    Slices,
+    SlicingKernel,
+    Weight,
+    slice_edges,
+)
+from fdxr._core.fcs.link import SplineLinks, fit_links
 from fdxr._core.fcs.prediction import through_link
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.cross_validation import (
@@ -38,15 +44,15 @@ class _Candidates(NamedTuple):
 
 @dataclass(frozen=True)
 class SlicedRegression:
-    """Everything that sees y is redone for each fold. The curves' moments stay.
+    """All that depends on y is refitted for each split. The curves' moments are not.
 
-    The directions use every subject. The link, which has few parameters, uses a sample.
+    The directions use every subject. The link has few parameters, and uses a subsample.
     """
 
     expansion: KarhunenLoeve
     n_subjects: int
     n_folds: int
-    size: int  # the most directions
+    max_components: int
     max_truncation: int
     n_components: int | None
     truncation: int | None
@@ -61,12 +67,12 @@ class SlicedRegression:
     @property
     def passes(self) -> list[Callable[..., Any]]:
         if self.n_subjects <= SUBSAMPLE_SIZE:
-            return [self._tally]
-        return [self._tally, self._slice]
+            return [self._summarise]
+        return [self._summarise, self._slice]
 
     @property
     def workspace(self) -> int:
-        n_candidates = (self.size + 1) * self.max_truncation
+        n_candidates = (self.max_components + 1) * self.max_truncation
         by_fold = max((self._width + 1) ** 2, N_SLICES * (self.max_truncation + 2))
         residuals = n_candidates * min(self.n_subjects, SUBSAMPLE_SIZE)
         return max(residuals, (self.n_folds + 1) * by_fold)
@@ -74,16 +80,16 @@ class SlicedRegression:
     @property
     def outputs(self) -> Outputs:
         outputs: Outputs = {
-            "direction": ((self.size, *self.expansion.mu.shape), float),
-            "eigenvalue": ((self.size,), float),
+            "direction": ((self.max_components, *self.expansion.mu.shape), float),
+            "eigenvalue": ((self.max_components,), float),
             "n_components": ((), int),
             "n_eigenfunctions": ((), int),
-            "cv_error": ((self.size + 1, self.max_truncation), float),
+            "cv_error": ((self.max_components + 1, self.max_truncation), float),
             "y_mean": ((), float),
             "n_subjects": ((), int),
             "link_intercept": ((), float),
-            "link_index": ((self.size, N_POINTS), float),
-            "link_value": ((self.size, N_POINTS), float),
+            "link_index": ((self.max_components, N_POINTS), float),
+            "link_value": ((self.max_components, N_POINTS), float),
             "_link_coefficient": ((self._width,), float),
             **CALIBRATION_OUTPUTS,
         }
@@ -102,7 +108,7 @@ class SlicedRegression:
                 "weight is zero for every value of a response. Check that it is "
                 "written in the response's units."
             )
-        kernel = Kernel.of(slices, statistics.partialled())
+        kernel = SlicingKernel.of(slices, statistics.partialled())
         centred = np.ascontiguousarray((y - statistics.y_mean).T)
         truncations = range(1, self.max_truncation + 1)
         each = [self._candidate(kernel, design, centred, s) for s in truncations]
@@ -121,14 +127,12 @@ class SlicedRegression:
         direction = self.expansion.slope(np.pad(coordinates / length, rest))
         coefficients = found.coefficients[s, n_used, r]
         coefficients[:, 0] += statistics.y_mean
-        links = Links.single(found.ranges[s, r] / length, coefficients, n_used)
+        links = SplineLinks.single(found.ranges[s, r] / length, coefficients, n_used)
 
         assert design.block is not None
         slopes = self.expansion.on_scores(direction)
-        _, conditional_variance = through_link(
-            self.expansion, design.block, slopes, links
-        )
-        calibration = calibrate(found.residuals[s, n_used, r].T, conditional_variance)
+        _, variance = through_link(self.expansion, design.block, slopes, links)
+        calibration = calibrate(found.residuals[s, n_used, r].T, variance)
         return self._tables(links) | {
             "direction": direction,
             "eigenvalue": found.eigenvalues[s, r],
@@ -143,13 +147,13 @@ class SlicedRegression:
 
     @property
     def _width(self) -> int:
-        return n_coefficients(self.size, self.is_surface)
+        return n_coefficients(self.max_components, self.is_surface)
 
     @property
     def _eigenvalues(self) -> Floats:
         return self.expansion.eigenvalues[: self.max_truncation]
 
-    def _tally(self, design: ScoreDesign, y: Floats) -> SufficientStatistics[Any]:
+    def _summarise(self, design: ScoreDesign, y: Floats) -> SufficientStatistics[Any]:
         return SufficientStatistics.of(design, y, MaskedResponse.of(y), self.n_folds)
 
     def _slice(
@@ -159,21 +163,21 @@ class SlicedRegression:
         return Slices.between(edges, design, y, self.weight(y), self.n_folds)
 
     def _candidate(
-        self, kernel: Kernel, design: ScoreDesign, y: Floats, truncation: int
+        self, kernel: SlicingKernel, design: ScoreDesign, y: Floats, truncation: int
     ) -> _Candidates:
-        """One truncation's. More terms than it has directions repeat the last fit."""
+        """The fits at one truncation. Past its last direction, the last fit repeats."""
         scores, fold = design.features[:, 1:], design.fold
-        # A priori, a direction is white noise.
+        # A white-noise prior on a direction gives its slopes these relative variances.
         prior = self._eigenvalues if self.shrink else None
-        eigenvalues, slopes = kernel.directions(truncation, self.size, prior)
-        most = min(self.size, truncation)
-        ranges, path = fit_links(scores, fold, y, slopes, most, self.is_surface)
+        eigenvalues, slopes = kernel.directions(truncation, self.max_components, prior)
+        n_used = min(self.max_components, truncation)
+        ranges, path = fit_links(scores, fold, y, slopes, n_used, self.is_surface)
         held_out = np.einsum("rika,ia->rik", slopes[:, fold], scores)
         residuals = [
-            y - Links(ranges, coefficients, np.full(len(y), k))(held_out, fold)
+            y - SplineLinks(ranges, coefficients, np.full(len(y), k))(held_out, fold)
             for k, coefficients in enumerate(path)
         ]
-        terms = np.minimum(np.arange(self.size + 1), most)
+        terms = np.minimum(np.arange(self.max_components + 1), n_used)
         whole = (eigenvalues[:, -1], slopes[:, -1], ranges[:, -1], path[terms, :, -1])
         return _Candidates(*whole, np.stack(residuals)[terms])
 
@@ -189,22 +193,22 @@ class SlicedRegression:
         if self.n_components is None:
             allowed = allowed & (k <= available)
         else:
-            most = (available * allowed).max(axis=(1, 2), keepdims=True)
-            allowed = allowed & (k == np.minimum(most, self.n_components))
+            n_found = (available * allowed).max(axis=(1, 2), keepdims=True)
+            allowed = allowed & (k == np.minimum(n_found, self.n_components))
             allowed &= k <= available
         errors = np.nan_to_num(cv_error)
         barred = 2 * errors.max(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
         errors = np.where(allowed, errors, barred).reshape(len(errors), -1)
         return np.divmod(first_minimum(errors), self.max_truncation)
 
-    def _tables(self, links: Links) -> Results:
-        """The link over each index's range, to look at. Each curve is 0 at index 0."""
-        n_responses = len(links.n_used)
+    def _tables(self, links: SplineLinks) -> Results:
+        """The link tabulated over each index's range, as its change from index 0."""
+        n_responses, n_indices = len(links.n_used), self.max_components
         low, high = np.moveaxis(links.ranges[:, 0], -1, 0)
         points = np.linspace(low, high, N_POINTS, axis=-1)
-        intercept = links(np.zeros((n_responses, 1, self.size)))
-        along_axes = np.einsum("rkp,kj->rkpj", points, np.eye(self.size))
-        flat = along_axes.reshape(n_responses, self.size * N_POINTS, self.size)
+        intercept = links(np.zeros((n_responses, 1, n_indices)))
+        along_axes = np.einsum("rkp,kj->rkpj", points, np.eye(n_indices))
+        flat = along_axes.reshape(n_responses, n_indices * N_POINTS, n_indices)
         values = (links(flat) - intercept).reshape(points.shape)
         tables = {
             "link_intercept": intercept,

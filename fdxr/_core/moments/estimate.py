@@ -23,7 +23,7 @@ def smooth(
 ) -> tuple[Moments, list[Moments]]:
     """The joint moments given the covariates, and each predictor's as it was smoothed.
 
-    The joint ones have a ``tuning`` only if there was anything to join.
+    The joint ones have a ``tuning`` only with several predictors, or covariates.
     """
     unit_grid, mean, scale = to_unit(grid, grid), summary.mean, summary.deviation
     predictors = range(len(mean))
@@ -57,7 +57,7 @@ def given_covariates(
 
 
 def _rescaled(moments: Moments, shift: Floats, scale: Floats) -> Moments:
-    """The moments of ``shift + scale * x``, with a shift and scale for each predictor."""
+    """The moments of ``shift + scale * x``. Each predictor has its own of both."""
     n_points = len(moments.mu) // len(scale)
     along = np.repeat(scale, n_points)
     return replace(
@@ -82,9 +82,8 @@ def _positive(moments: Moments, grid: Floats) -> Moments:
 def _standard_data(
     source: Source, summary: DataSummary, grid: Floats, predictors: Sequence[int]
 ) -> StandardData:
-    standardise = partial(
-        _standardise, grid, summary.mean, summary.deviation, predictors
-    )
+    mean, scale = summary.mean, summary.deviation
+    standardise = partial(_standardise, grid, mean, scale, predictors)
     sample = standardise(summary.sample)
     if len(sample) == summary.n_subjects:
         return StandardData(sample, sample, len(sample))
@@ -100,6 +99,5 @@ def _standardise(
         value = (curves.value - mean[j]) / scale[j]
         return replace(curves, time=to_unit(curves.time, grid), value=value)
 
-    return replace(
-        block, curves=tuple(standard(block.curves[j], j) for j in predictors)
-    )
+    curves = tuple(standard(block.curves[j], j) for j in predictors)
+    return replace(block, curves=curves)

@@ -20,8 +20,8 @@ MIN_NOISE = 1e-6
 class StandardData:
     """The data of a fit, in standard units.
 
-    ``sample`` holds the subjects of lowest key, in order of key, so its first subjects
-    are a random sample too. Where it ``is_whole``, ``source`` reads it and no file.
+    ``sample`` has the subjects of lowest key, in order of key, so its first subjects
+    are a random sample too. If it has all the subjects, it is also the ``source``.
     """
 
     source: Source

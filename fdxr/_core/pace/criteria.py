@@ -5,41 +5,40 @@ from dataclasses import replace
 import numpy as np
 
 from fdxr._core.arrays import Floats
-from fdxr._core.curves import Block
+from fdxr._core.curves import Block, batches
 from fdxr._core.grid import interpolate
 from fdxr._core.pace.scores import weighted_rss
 from fdxr._core.process.expansion import KarhunenLoeve
 
 CRITERIA = ("aic", "bic", "cv")
 _SUBJECTS = 5_000
-# What components left out would explain is noise to the others. So each number of them
-# gets the likeliest of these multiples of the noise.
+# The variance of omitted components acts as noise. So for each number of components the
+# likelihood is maximised over these multiples of the noise variance.
 _NOISE_FACTORS = 1.15 ** np.arange(-3, 6)
-# The moments have seen every point, which flatters small components. So the fewest win
-# whose cross-validated error is within this share of the least.
-_AS_GOOD = 0.01
-# Covariances are gathered for the rows in slabs of this many numbers.
-_SLAB = 2**20
-# A posterior covariance is at most I, and known to within rounding of that.
+# The moments were estimated from the left-out points too, which favours small
+# components. So choose the fewest whose error is within this fraction of the minimum.
+_TOLERANCE = 0.01
+# Covariances are gathered by observation in batches of this many numbers.
+_BATCH_NUMBERS = 2**20
+# Added to a posterior covariance, so that rounding cannot make it indefinite.
 _ROUNDING = 1e-12
 
 
 def choose(
-    name: str, expansion: KarhunenLoeve, sample: Block, most: int
+    name: str, expansion: KarhunenLoeve, sample: Block, max_components: int
 ) -> tuple[int, Floats]:
-    """The number of components, and the criterion from 0 to ``most`` of them."""
+    """The number of components, and the criterion for each number from 0."""
     sample = sample.take(slice(_SUBJECTS))
     if name == "cv":
-        errors = left_out_errors(expansion, sample)[: most + 1]
-        return int(np.argmax(errors <= (1 + _AS_GOOD) * errors.min())), errors
+        errors = left_out_errors(expansion, sample)[: max_components + 1]
+        return int(np.argmax(errors <= (1 + _TOLERANCE) * errors.min())), errors
     noises = map(expansion.noise.scaled, _NOISE_FACTORS)
-    profile = np.min(
-        [deviances(replace(expansion, noise=n), sample) for n in noises], 0
-    )
+    models = (replace(expansion, noise=noise) for noise in noises)
+    profile = np.min([deviances(model, sample) for model in models], axis=0)
     penalty = 2 if name == "aic" else np.log(len(sample))
-    # As for K random effects. Counting only K would take the eigenfunctions as known.
-    n_parameters = np.cumsum(np.arange(most + 1))
-    values = profile[: most + 1] + penalty * n_parameters
+    # K(K + 1) / 2, as for K random effects. K alone would take eigenfunctions as known.
+    n_parameters = np.cumsum(np.arange(max_components + 1))
+    values = profile[: max_components + 1] + penalty * n_parameters
     return int(values.argmin()), values
 
 
@@ -53,7 +52,7 @@ def deviances(expansion: KarhunenLoeve, sample: Block) -> Floats:
     rank = expansion.rank
     variances = np.concatenate(expansion.noise.variances(sample))
     with_all, rises = np.log(2 * np.pi * variances).sum(), np.zeros(rank)
-    for run, posterior in expansion.posteriors(sample):
+    for batch, posterior in expansion.posteriors(sample):
         # Bordered by the mean, the factor's last row is the whitened mean.
         mean, covariance = posterior.mean, posterior.covariance(rank)
         bordered = np.empty((len(mean), rank + 1, rank + 1))
@@ -63,36 +62,32 @@ def deviances(expansion: KarhunenLoeve, sample: Block) -> Floats:
         factor = np.linalg.cholesky(bordered)
         logs = 2 * np.log(np.einsum("ikk->ik", factor)[:, :-1])
         rises += (logs + factor[:, -1, :-1] ** 2).sum(axis=0)
-        with_all += weighted_rss(expansion, sample.take(run), mean) + np.sum(
-            mean**2 - logs
-        )
+        rss = weighted_rss(expansion, sample.take(batch), mean)
+        with_all += rss + np.sum(mean**2 - logs)
     return with_all + np.r_[0.0, np.cumsum(rises)][::-1]
 
 
 def left_out_errors(expansion: KarhunenLoeve, sample: Block) -> Floats:
     """The mean squared error of each point, predicted from its subject's other points.
 
-    No point is really left out: removing one from a posterior is a rank-one update.
+    Nothing is refitted: removing a point from a posterior is a rank-one update.
     """
     rank, total = expansion.rank, np.zeros(expansion.rank + 1)
-    step = max(_SLAB // (rank + 1) ** 2, 1)
-    for run, posterior in expansion.posteriors(sample):
+    for batch, posterior in expansion.posteriors(sample):
         covariances = posterior.covariance(rank)
-        block = sample.take(run)
+        block = sample.take(batch)
         variances = expansion.noise.variances(block)
         for j, curves in enumerate(expansion.residuals(block)):
-            owner = curves.owner
-            for first in range(0, len(owner), step):
-                rows = slice(first, first + step)
-                h = interpolate(
-                    expansion.grid, expansion.factor[:, j], curves.time[rows]
-                ).T
+            owner, functions = curves.owner, expansion.factor[:, j]
+            for rows in batches(len(owner), _BATCH_NUMBERS // (rank + 1) ** 2):
+                h = interpolate(expansion.grid, functions, curves.time[rows]).T
                 sigma2 = variances[j][rows]
                 value, mean = curves.value[rows], posterior.mean[owner[rows]]
                 gain = np.einsum("ikl,il->ik", covariances[owner[rows]], h)
                 residual = value - (h * mean).sum(axis=1)
-                slack = np.maximum(sigma2 - (h * gain).sum(axis=1), _ROUNDING * sigma2)
-                without = mean - gain * (residual / slack)[:, None]
+                leverage = (h * gain).sum(axis=1) / sigma2
+                variance = sigma2 * np.maximum(1 - leverage, _ROUNDING)
+                without = mean - gain * (residual / variance)[:, None]
                 errors = np.cumsum(np.c_[-value, h * without], axis=1)
                 total += (errors**2).sum(axis=0) / expansion.scale[j] ** 2
     return total / sample.n_observations

@@ -1,38 +1,35 @@
-"""The principal component scores of a block of subjects."""
+"""The first ``n`` principal component scores of a block of subjects."""
 
 import numpy as np
 
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
+from fdxr._core.grid import bracket
 from fdxr._core.process.expansion import KarhunenLoeve
 
 
-def conditional(expansion: KarhunenLoeve, size: int, block: Block) -> dict[str, Floats]:
-    """E[xi | observations], (subject, size)."""
-    return {
-        "score": expansion.scores(block)[:, :size]
-        * np.sqrt(expansion.eigenvalues[:size])
-    }
+def conditional(expansion: KarhunenLoeve, n: int, block: Block) -> dict[str, Floats]:
+    """E[xi | observations], (subject, component)."""
+    deviation = np.sqrt(expansion.eigenvalues[:n])
+    return {"score": expansion.scores(block)[:, :n] * deviation}
 
 
-def covariance(expansion: KarhunenLoeve, size: int, block: Block) -> dict[str, Floats]:
-    """Cov(xi | observations), (subject, size, size)."""
-    root = np.sqrt(expansion.eigenvalues[:size])
-    result = np.empty((len(block), size, size))
-    for run, posterior in expansion.posteriors(block):
-        result[run] = posterior.covariance(size) * np.outer(root, root)
+def covariance(expansion: KarhunenLoeve, n: int, block: Block) -> dict[str, Floats]:
+    """Cov(xi | observations), (subject, component, component)."""
+    deviation = np.sqrt(expansion.eigenvalues[:n])
+    result = np.empty((len(block), n, n))
+    for batch, posterior in expansion.posteriors(block):
+        result[batch] = posterior.covariance(n) * np.outer(deviation, deviation)
     return {"score_covariance": result}
 
 
-def integrated(expansion: KarhunenLoeve, size: int, block: Block) -> dict[str, Floats]:
-    """The integral of (x - mu) phi over each subject's own points, (subject, size)."""
-    scores = np.zeros((len(block), size))
+def integrated(expansion: KarhunenLoeve, n: int, block: Block) -> dict[str, Floats]:
+    """The integral of (x - mu) phi over each subject's own points."""
+    scores = np.zeros((len(block), n))
     for j, curves in enumerate(expansion.residuals(block)):
         weighted = curves.value * _weights(curves, *expansion.grid[[0, -1]])
-        owner = curves.owner
-        for k, function in enumerate(
-            expansion.eigenfunctions[:size, j] / expansion.scale[j]
-        ):
+        owner, functions = curves.owner, expansion.eigenfunctions[:n, j]
+        for k, function in enumerate(functions / expansion.scale[j]):
             terms = weighted * np.interp(curves.time, expansion.grid, function)
             scores[:, k] += np.bincount(owner, terms, len(block))
     return {"score": scores}
@@ -43,20 +40,16 @@ def weighted_rss(expansion: KarhunenLoeve, sample: Block, scores: Floats) -> flo
     total, variances = 0.0, expansion.noise.variances(sample)
     for j, curves in enumerate(expansion.residuals(sample)):
         fitted = scores @ expansion.factor[:, j]
-        # One long curve of all the subjects' values, end to end.
-        position = np.interp(
-            curves.time, expansion.grid, np.arange(len(expansion.grid))
-        )
-        position += curves.owner * len(expansion.grid)
-        at_times = np.interp(position, np.arange(fitted.size), fitted.ravel())
+        owner, (low, share) = curves.owner, bracket(expansion.grid, curves.time)
+        at_times = fitted[owner, low] * (1 - share) + fitted[owner, low + 1] * share
         total += np.sum((curves.value - at_times) ** 2 / variances[j])
     return total
 
 
 def _weights(curves: Curves, first: float, last: float) -> Floats:
-    """The length of the domain that is nearest to each row, which replicates share.
+    """The length of the domain nearest to each observation, shared among replicates.
 
-    This is the trapezoid rule, with the first and last values held out to the ends.
+    This is the trapezoid rule, with the first and last values extended to the ends.
     """
     owner, time = curves.owner, np.clip(curves.time, first, last)
     order = np.lexsort((time, owner))

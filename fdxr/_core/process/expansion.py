@@ -1,4 +1,4 @@
-"""Curves as a mean plus independent standard scores, and what observations say of them.
+"""The Karhunen-Loève expansion of the curves, and their scores given observations.
 
 X(t) = mu(t) + sum_k sqrt(lambda_k) phi_k(t) z_k, with z ~ N(0, I). Every sparse method
 works on E[z | observations] and its covariance. Between grid points, functions are
@@ -13,14 +13,14 @@ from typing import Self
 import numpy as np
 
 from fdxr._core.arrays import Floats
-from fdxr._core.curves import Block, Curves
+from fdxr._core.curves import Block, Curves, batches
 from fdxr._core.grid import eigenpairs, trapezoid_weights
 from fdxr._core.linalg import positions, triangle
 from fdxr._core.process.noise import NoiseModel
 from fdxr._core.process.posterior import condition
 
-# Covariances are made and used in slabs of this many numbers, which stay in the cache.
-_SLAB = 2**19
+# Covariances are computed in batches of this many numbers, which stay in the cache.
+_BATCH_NUMBERS = 2**19
 
 
 @dataclass(frozen=True)
@@ -101,9 +101,9 @@ class KarhunenLoeve:
 
     @cached_property
     def factor(self) -> Floats:
-        """The curves' response to each score, (rank, predictor, grid)."""
-        root = np.sqrt(self.eigenvalues)[:, None, None]
-        return root * self.eigenfunctions * self.scale[:, None]
+        """sqrt(lambda_k) phi_k in the curves' units, (rank, predictor, grid)."""
+        deviation = np.sqrt(self.eigenvalues)[:, None, None]
+        return deviation * self.eigenfunctions * self.scale[:, None]
 
     @cached_property
     def covariate_scores(self) -> Floats:
@@ -146,30 +146,29 @@ class KarhunenLoeve:
         return self._condition(block, self._loadings, self.rank, False).mean
 
     def posteriors(self, block: Block) -> Iterator[tuple[slice, Posterior]]:
-        """The scores with their covariances, for one run of subjects after another."""
-        return self._runs(block, self._loadings, self.rank)
+        """The scores with their covariances, for one batch of subjects at a time."""
+        return self._posteriors(block, self._loadings, self.rank)
 
     def signals(self, block: Block, slopes: Floats) -> tuple[Floats, Floats]:
         """The mean and variance of b'z given the observations, each (subject, b)."""
         loadings = self._loadings
         if len(slopes) < self.rank:
-            # Rotated scores are as good, and in these only the first few matter.
-            rotation, triangle = np.linalg.qr(slopes.T, "complete")
-            loadings, slopes = loadings @ rotation, triangle[: len(slopes)].T
+            # Rotate z so that b'z involves only its first few entries.
+            rotation, upper = np.linalg.qr(slopes.T, "complete")
+            loadings, slopes = loadings @ rotation, upper[: len(slopes)].T
         forms = quadratic_forms(slopes)
         mean, variance = (np.empty((len(block), len(slopes))) for _ in range(2))
-        for run, posterior in self._runs(block, loadings, slopes.shape[1]):
-            np.matmul(posterior.mean, slopes.T, out=mean[run])
-            np.matmul(posterior.packed, forms, out=variance[run])
+        for batch, posterior in self._posteriors(block, loadings, slopes.shape[1]):
+            np.matmul(posterior.mean, slopes.T, out=mean[batch])
+            np.matmul(posterior.packed, forms, out=variance[batch])
         return mean, np.maximum(variance, 0.0, out=variance)
 
-    def _runs(
+    def _posteriors(
         self, block: Block, loadings: Floats, size: int
     ) -> Iterator[tuple[slice, Posterior]]:
-        step = max(2 * _SLAB // (size + 1) ** 2, 64)
-        for first in range(0, len(block), step):
-            run = slice(first, min(first + step, len(block)))
-            yield run, self._condition(block.take(run), loadings, size, True)
+        step = max(2 * _BATCH_NUMBERS // (size + 1) ** 2, 64)
+        for batch in batches(len(block), step):
+            yield batch, self._condition(block.take(batch), loadings, size, True)
 
     def _condition(
         self, block: Block, loadings: Floats, size: int, with_covariance: bool

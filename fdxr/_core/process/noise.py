@@ -14,8 +14,8 @@ from fdxr._core.curves import Block
 class NoiseModel:
     """Independent errors, with one variance for each predictor.
 
-    Whatever weighs an observation asks ``variances`` for it. So another model of the
-    noise changes this class, and no kernel.
+    Scores, predictions and bands get each observation's variance from ``variances``, so
+    their kernel needs no change for unequal variances.
     """
 
     sigma2: Floats  # (predictor,)

@@ -22,28 +22,29 @@ def condition(
     size: int,
     with_covariance: bool,
 ) -> tuple[Floats, Floats]:
-    """Mean and covariance of the first of z ~ N(0, I), given x = mean + h'z + noise.
+    """The posterior of the first ``size`` of z ~ N(0, I), given x = mean + h'z + e.
 
     ``start`` is (predictor, subject + 1). The tables have a row for each node, which is
-    a predictor and a grid point, and are in units of that predictor's sigma, and
-    ``noise`` is each observation's error variance in those units. The tables hold
-    h, its inner products, and the ``offsets``: 1, the mean, and its shift by each
-    covariate. The covariance is packed: its lower triangle, row by row.
+    a predictor and a grid point. ``loadings`` holds h, ``gram`` its inner products, and
+    ``offsets`` holds 1, the mean, and its shift by each covariate. They are in units of
+    the predictor's sigma, as is ``noise``, each observation's error variance.
+
+    Returns the means and the covariances' lower triangles, packed by rows.
     """
     n_subjects, rank = start.shape[1] - 1, loadings.shape[1]
     means = np.zeros((n_subjects, size))
     packed = np.zeros((n_subjects, size * (size + 1) // 2 if with_covariance else 0))
     # Up to here it is cheaper to factorise the points' covariance than the scores'.
-    most_points = 2 * rank
-    nodes, shares = np.empty(most_points + 1, np.int64), np.empty(most_points + 1)
-    lower, whitened = np.empty((most_points, most_points)), np.empty(most_points + 1)
-    rows, xty, h = np.empty((most_points, rank)), np.empty(rank), np.empty(rank)
+    max_points = 2 * rank
+    nodes, shares = np.empty(max_points + 1, np.int64), np.empty(max_points + 1)
+    lower, whitened = np.empty((max_points, max_points)), np.empty(max_points + 1)
+    rows, xty, h = np.empty((max_points, rank)), np.empty(rank), np.empty(rank)
 
     for i in range(n_subjects):
         n_points = 0
         for j in range(len(start)):
             n_points += start[j, i + 1] - start[j, i]
-        if n_points > most_points:
+        if n_points > max_points:
             for a in range(rank):
                 xty[a] = 0.0
                 for b in range(rank):
@@ -57,7 +58,7 @@ def condition(
                 residual = value[at] * offsets[node, 0] - _at(offsets, node, share, 1)
                 for c in range(covariates.shape[1]):
                     residual -= covariates[i, c] * _at(offsets, node, share, 2 + c)
-                if n_points <= most_points:
+                if n_points <= max_points:
                     nodes[k], shares[k], whitened[k] = node, share, residual
                     lower[k, k] = noise[at]
                     k += 1
@@ -70,7 +71,7 @@ def condition(
                     for b in range(rank):
                         rows[a, b] += weighted * h[b]
 
-        if n_points > most_points:
+        if n_points > max_points:
             _invert(rows, xty, whitened)
             k = rank
         else:
@@ -85,7 +86,7 @@ def condition(
             for a in range(size):
                 means[i, a] += whitened[j] * rows[j, a]
         if with_covariance:
-            _pack(rows, k, size, n_points <= most_points, packed, i)
+            _pack(rows, k, size, n_points <= max_points, packed, i)
     return means, packed
 
 
@@ -122,7 +123,7 @@ def _factorise(
 ) -> None:
     """The Cholesky factor L of the points' covariance, and L^-1 times the residuals.
 
-    The diagonal of ``lower`` comes holding the noise, and is left inverted.
+    On entry the diagonal of ``lower`` has the noise variances, and on exit 1 / L_jj.
     """
     for j in range(n):
         for k in range(j + 1):
@@ -155,9 +156,8 @@ def _mean_alone(
             whitened[k] -= lower[j, k] * weight
         node, right = nodes[j], weight * shares[j]
         for a in range(means.shape[1]):
-            means[i, a] += (weight - right) * loadings[node, a] + right * loadings[
-                node + 1, a
-            ]
+            before, after = loadings[node, a], loadings[node + 1, a]
+            means[i, a] += (weight - right) * before + right * after
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""Choosing each response's number of components by cross-validation."""
+"""Out-of-fold errors: choosing the number of components, and calibrating intervals."""
 
 from dataclasses import dataclass
 
@@ -13,20 +13,28 @@ from fdxr._core.regression.sums import FoldSums, Subsample
 _TIE = 1e-10
 # The last component "clearly" helps if it removes this share of the error.
 _CLEAR_FALL = 0.02
-# With fewer subjects, each fold's line passes through all its points, and wins by luck.
+# With fewer subjects, each fold's line interpolates its training data.
 _MIN_TO_CHOOSE = 4
+# Part of the model format: the levels at which the residuals' quantiles are stored.
+LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99])
+CALIBRATION_OUTPUTS: Outputs = {
+    "_noise_variance": ((), float),
+    "_residual_quantile": (LEVELS.shape, float),
+}
+# The noise variance is at least this fraction of the mean squared residual.
+_MIN_NOISE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The outcome for each response."""
+    """Each response's chosen number of components, and the fit with that many."""
 
     cv_error: Floats  # (response, n_terms): mean squared error out of fold
     n_components: Integers
     coefficients: Floats  # (split, response, feature), with that many components
 
     def residuals(self, subsample: Subsample, origin: Floats) -> Floats:
-        """The sample's residuals out of fold, (subject, response)."""
+        """The subsample's residuals out of fold, (subject, response)."""
         residuals = subsample.y - origin
         for fold, subjects in subsample.design.by_fold():
             features = subsample.design.features[subjects]
@@ -45,7 +53,7 @@ def partial_sums(basis: Floats, coefficient: Floats) -> Floats:
 
 
 def select(sums: FoldSums, path: Floats, n_components: Integers | None) -> Selection:
-    """Choose along ``path``, (split, response, n_terms, feature), unless told where."""
+    """Choose from ``path``, (split, response, n_terms, feature), or take the given."""
     count = sums.count.sum(axis=0)[:, None]
     cv_error = sums.errors(path[:-1]).sum(axis=0) / np.where(count > 1, count, np.nan)
     if n_components is None:
@@ -55,7 +63,7 @@ def select(sums: FoldSums, path: Floats, n_components: Integers | None) -> Selec
 
 
 def best_terms(cv_error: Floats, n_subjects: Floats) -> Integers:
-    """Each response's number of components: none, if too few subjects judge them."""
+    """Each response's best number of components, or 0 if it has too few subjects."""
     return first_minimum(cv_error) * (n_subjects >= _MIN_TO_CHOOSE)
 
 
@@ -73,25 +81,16 @@ def still_falling(cv_error: Floats, n_components: Integers) -> Booleans:
     return fell & (n_components == cv_error.shape[-1] - 1)
 
 
-# Part of the model format: the levels at which the residuals' quantiles are stored.
-LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99])
-CALIBRATION_OUTPUTS: Outputs = {
-    "_noise_variance": ((), float),
-    "_residual_quantile": (LEVELS.shape, float),
-}
-# Errors of estimation leave at least this share of the error to every subject.
-_MIN_NOISE_SHARE = 0.1
-
-
 def normal_multiplier(level: float) -> float:
     return float(ndtri((1 + level) / 2))
 
 
 def calibrate(residuals: Floats, conditional_variance: Floats | None = None) -> Results:
-    """Each response's noise variance, and its table of quantiles.
+    """Each response's noise variance, and quantiles of its standardised residuals.
 
-    ``residuals`` is (subject, response), NaN where missing, and ``conditional_variance`` is v in the
-    same shape. Responses with fewer than two residuals get NaN.
+    ``residuals`` is (subject, response), NaN where missing. ``conditional_variance``,
+    of the same shape, is the signal's variance given a subject's observations.
+    Responses with fewer than two residuals get NaN.
     """
     squares = np.square(residuals)
     missing = np.isnan(squares)
@@ -112,7 +111,7 @@ def calibrate(residuals: Floats, conditional_variance: Floats | None = None) -> 
 
 
 def multiplier(quantiles: Floats, level: float) -> Floats:
-    """Read the tables at any level, linearly in the normal quantile."""
+    """The stored quantiles at any level, interpolated in the normal quantile."""
     knots, z = np.r_[0.0, ndtri((1 + LEVELS) / 2)], normal_multiplier(level)
     if z >= knots[-1]:
         return quantiles[..., -1] * z / knots[-1]
@@ -132,5 +131,5 @@ def _quantiles(sorted_squares: Floats, count: Floats) -> Floats:
         for k in (below, np.minimum(below + 1, n))
     )
     # Where too few residuals reach a level, normal tails continue from the last.
-    stretch = ndtri((1 + LEVELS) / 2) / ndtri((1 + rank / (n + 1)) / 2)
-    return (low + (rank - below) * (high - low)) * stretch
+    tail_factor = ndtri((1 + LEVELS) / 2) / ndtri((1 + rank / (n + 1)) / 2)
+    return (low + (rank - below) * (high - low)) * tail_factor

@@ -1,6 +1,6 @@
 """From sums to slopes: v_c, a method's basis, and the slope with each number of terms.
 
-A slope is held as b, its coefficients on the standardised scores z, so that the signal
+A slope is kept as b, its coefficients on the standardised scores z, so that the signal
 is b'z. A family then chooses along the path, and ``coefficients`` gives the model's
 variables.
 """
@@ -13,21 +13,21 @@ import numpy as np
 
 from fdxr._core.arrays import Booleans, Floats, Integers, Outputs, Results
 from fdxr._core.grid import trapezoid_weights
-from fdxr._core.linalg import batched_matmul
+from fdxr._core.linalg import batched_matmul, n_available
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.cross_validation import partial_sums
 from fdxr._core.regression.ridge import SlopePosterior, regress
 from fdxr._core.regression.smoothed_v_c import ProductSmoother
 from fdxr._core.regression.sums import PartialledSums, Subsample, SufficientStatistics
 
-# What a method is: from the eigenvalues, v_c in the eigenbasis and a number of
-# components, to that many basis functions in the eigenbasis and their coefficients.
+# A method's basis: (eigenvalues, v_c, max_components) -> (functions, coefficients). v_c
+# and the functions are in the eigenbasis.
 Basis = Callable[[Floats, Floats, int], tuple[Floats, Floats]]
 
 # A signal interval needs the fit to find this share of the signal's variance.
-_MIN_VISIBLE_SHARE = 0.1
+_MIN_EXPLAINED = 0.1
 # It also needs an F statistic above this: over three standard errors of a single slope.
-_BEYOND_CHANCE = 10
+_MIN_F_STATISTIC = 10
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,9 @@ def cross_covariance(
 
 @dataclass(frozen=True)
 class SlopePath:
-    """The slopes with 0, 1, 2, ... components, and the data that can judge them.
+    """The slopes with 0, 1, 2, ... components, and the data to choose among them.
 
-    Everything that sees y is redone for each split. The curves' moments are not.
+    All that depends on y is refitted for each split. The curves' moments are not.
     """
 
     expansion: KarhunenLoeve
@@ -69,10 +69,6 @@ class SlopePath:
     basis: Floats  # (response, component, score), of the fit to all the subjects
     coefficient: Floats  # (response, component)
     slopes: Floats  # (split, response, n_terms, score)
-
-    def available(self, wanted: int) -> Integers:
-        """The number of components asked for, or as many as each response has."""
-        return n_available(self.basis, wanted)
 
     def signal(self, slopes: Floats, subsample: Subsample) -> tuple[Floats, Floats]:
         """The mean and variance of b'z given each subject's observations.
@@ -89,16 +85,16 @@ def slope_path(
     smoother: ProductSmoother | None,
     statistics: SufficientStatistics[Any],
     basis_of: Basis,
-    size: int,
+    max_components: int,
 ) -> SlopePath:
     sums = statistics.partialled()
     v_c = cross_covariance(expansion, smoother, statistics, sums)
     deviation = np.sqrt(expansion.eigenvalues)
-    basis, coefficient = basis_of(expansion.eigenvalues, v_c.slopes * deviation, size)
+    in_eigenbasis = v_c.slopes * deviation
+    basis, coefficient = basis_of(expansion.eigenvalues, in_eigenbasis, max_components)
     slopes = partial_sums(basis * deviation, coefficient)
-    return SlopePath(
-        expansion, statistics, sums, v_c, basis[-1], coefficient[-1], slopes
-    )
+    basis, coefficient = basis[-1], coefficient[-1]
+    return SlopePath(expansion, statistics, sums, v_c, basis, coefficient, slopes)
 
 
 @dataclass(frozen=True)
@@ -115,13 +111,13 @@ class GLMFit:
     variables: Results = field(default_factory=dict)  # the family's own
 
 
-def coefficient_outputs(expansion: KarhunenLoeve, size: int) -> Outputs:
+def coefficient_outputs(expansion: KarhunenLoeve, max_components: int) -> Outputs:
     """The shapes of ``coefficients``' results, which a lazy fit must know first."""
     n_covariates = len(expansion.covariate_effect)
-    outputs = slope_outputs(expansion.mu.shape, size) | {
+    outputs = slope_outputs(expansion.mu.shape, max_components) | {
         "y_mean": ((), float),
         "intercept": ((), float),
-        "cv_error": ((size + 1,), float),
+        "cv_error": ((max_components + 1,), float),
         "signal_identified": ((), bool),
         "_slope_error": ((expansion.rank,), float),
         "_free_error": ((1 + n_covariates,) * 2, float),
@@ -155,7 +151,11 @@ def coefficients(path: SlopePath, fit: GLMFit) -> Results:
 
 
 def slope_from_v_c(
-    expansion: KarhunenLoeve, basis_of: Basis, size: int, n_components: int, v_c: Floats
+    expansion: KarhunenLoeve,
+    basis_of: Basis,
+    max_components: int,
+    n_components: int,
+    v_c: Floats,
 ) -> Results:
     """The slope from a given v_c, (response, predictor, grid), used just as it is."""
     weights, scale = trapezoid_weights(expansion.grid), expansion.scale[:, None]
@@ -165,23 +165,17 @@ def slope_from_v_c(
     rest = v_c / scale - np.tensordot(within, eigenfunctions, 1)
     length = np.sqrt((rest**2 @ weights).sum(axis=1))
     rest /= np.where(length > 0, length, 1.0)[:, None, None] * scale
-    basis, coefficient = basis_of(
-        np.r_[expansion.eigenvalues, 0.0], np.c_[within, length], size
-    )
+    eigenvalues = np.r_[expansion.eigenvalues, 0.0]
+    basis, coefficient = basis_of(eigenvalues, np.c_[within, length], max_components)
     functions = expansion.slope(basis[..., :-1])
     functions += basis[..., -1, None, None] * rest[:, None]
     return slope_results(functions, coefficient, n_available(basis, n_components))
 
 
-def n_available(basis: Floats, wanted: int) -> Integers:
-    """``wanted``, or fewer where a basis (..., component, coordinate) ends in zeros."""
-    return np.minimum(basis.any(axis=-1).sum(axis=-1), wanted)
-
-
-def slope_outputs(curve: tuple[int, ...], size: int) -> Outputs:
+def slope_outputs(curve: tuple[int, ...], max_components: int) -> Outputs:
     return {
-        "basis": ((size, *curve), float),
-        "coefficient": ((size,), float),
+        "basis": ((max_components, *curve), float),
+        "coefficient": ((max_components,), float),
         "beta": (curve, float),
         "n_components": ((), int),
     }
@@ -217,11 +211,9 @@ def _covariate_results(
 
 
 def _is_identified(sums: PartialledSums, slope: Floats, error: Floats) -> Booleans:
-    """Whether the fit explains a fair share of the variance that b'z may have."""
+    """Whether b'E[z | data] has a significant share of the variance of b'z."""
     df = sums.df[-1]
     explained = np.vecdot(batched_matmul(slope[None], sums.gram[-1:])[0], slope) / df
     possible = np.vecdot(slope, slope) + error.sum(axis=1)
-    by_chance = sums.square[-1] / df**2
-    return explained > np.maximum(
-        _MIN_VISIBLE_SHARE * possible, _BEYOND_CHANCE * by_chance
-    )
+    by_chance = _MIN_F_STATISTIC * sums.square[-1] / df**2
+    return explained > np.maximum(_MIN_EXPLAINED * possible, by_chance)

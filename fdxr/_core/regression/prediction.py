@@ -1,4 +1,4 @@
-"""The linear predictor of new subjects, for a block of them and a chunk of responses."""
+"""The linear predictor, for a block of new subjects and a chunk of responses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -43,10 +43,10 @@ class LinearPredictor:
         return cls(mean, variance, expansion, block, model)
 
     def estimation_variance(self, *, of_whole_curve: bool) -> Floats:
-        """What the errors of the coefficients add.
+        """The variance due to the estimated coefficients.
 
-        The slope's error acts on the true scores if the target is the signal of the
-        whole curve, and otherwise on the expected scores that the prediction uses.
+        The slope's error multiplies the true scores if the target is the signal of the
+        whole curve, and otherwise the expected scores that the prediction uses.
         """
         block, slope_error = self._block, self._model["_slope_error"]
         unpenalised = np.c_[np.ones(len(block)), block.covariates]

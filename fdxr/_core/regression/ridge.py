@@ -20,7 +20,7 @@ from fdxr._core.regression.sums import PartialledSums
 class Priors:
     """The priors b ~ N(0, s^2 g diag(lambda)^a), for an error variance s^2.
 
-    Without them, scores that the observations barely show would get huge slopes.
+    Without them, poorly observed scores would get huge slopes.
     """
 
     decays: tuple[float, ...]  # a. Each costs an eigendecomposition.
@@ -45,7 +45,7 @@ def regress(
     fits = (_for_shape(sums, shape, priors.variances) for shape in shapes)
     log_marginals, means, squares = zip(*fits, strict=True)
     weights = softmax(np.stack(log_marginals, axis=-1), axis=-1)
-    mean = np.einsum("fra,afrk->frk", weights, means)
+    mean = np.einsum("sra,asrk->srk", weights, means)
     second_moment = np.einsum("ra,ark->rk", weights[-1], squares)
     return SlopePosterior(mean, np.maximum(second_moment - mean[-1] ** 2, 0.0))
 

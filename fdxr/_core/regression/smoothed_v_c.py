@@ -1,4 +1,4 @@
-"""v_c by smoothing the products (x - mu(t)) (y - mean(y)), guarded against blow-ups.
+"""v_c by smoothing the products (x - mu(t)) (y - mean(y)), and regularising that.
 
 The slope divides v_c by the eigenvalues of v_a. So the smoother's noise outside the
 range of v_a, or along its small eigenvalues, must not reach it. v_c is projected
@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from fdxr._core.arrays import Floats
+from fdxr._core.curves import Additive
 from fdxr._core.grid import to_unit, trapezoid_weights
 from fdxr._core.linalg import batched_matmul
 from fdxr._core.moments.binned.products import bin_products
@@ -25,14 +26,14 @@ from fdxr._core.regression.sums import (
     by_split,
 )
 
-# A smoother flattens the small eigenvalues. Broad priors would make up for that with
-# huge slopes along them: a slightly better prediction, and a beta thousands of times
-# too large.
+# Smoothing biases the small eigenvalues down. Broad priors would compensate with huge
+# slopes along them: a slightly better prediction, and a beta thousands of times too
+# large.
 _CAUTIOUS = ridge.Priors((1.0, 3.0), np.r_[0.0, np.logspace(-2, 1, 7)])
 
 
 @dataclass(frozen=True)
-class Products:
+class Products(Additive):
     """Sums over the curves' residuals e, each (fold, response or 1, predictor, bin)."""
 
     counts: Floats  # by bin
@@ -41,9 +42,6 @@ class Products:
     ee: Floats
     eey: Floats
     eeyy: Floats
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(*map(np.add, vars(self).values(), vars(other).values()))
 
     def shifted(self, step: Floats) -> Self:
         """The sums of y + step, which is (response,) or (fold, response)."""
@@ -68,22 +66,12 @@ class ProductSmoother:
         n_folds: int,
     ) -> Products:
         assert design.block is not None
-        each = [
-            bin_products(
-                curves.start,
-                to_unit(curves.time, expansion.grid),
-                curves.value,
-                design.fold,
-                n_folds,
-                y.observed,
-                y.value,
-            )
-            for curves in expansion.residuals(design.block)
-        ]
-        by_quantity = zip(*each, strict=True)
-        return Products(
-            *(np.stack(part, 1).transpose(0, 3, 1, 2) for part in by_quantity)
-        )
+        each = []
+        for curves in expansion.residuals(design.block):
+            rows = curves.start, to_unit(curves.time, expansion.grid), curves.value
+            each.append(bin_products(*rows, design.fold, n_folds, y.observed, y.value))
+        stacked = (np.stack(part, 1) for part in zip(*each, strict=True))
+        return Products(*(part.transpose(0, 3, 1, 2) for part in stacked))
 
     def estimate(
         self,
@@ -91,12 +79,11 @@ class ProductSmoother:
         statistics: SufficientStatistics[Products],
         sums: PartialledSums,
     ) -> tuple[Floats, dict[str, Floats]]:
-        """Each fit's guarded v_c as Cov(X, b'z), and the whole fit's smoother."""
+        """Each split's b, for which v_c = Cov(X, b'z), and the raw smoothed v_c."""
         assert statistics.extra is not None
         y_mean = by_split(statistics.sums.cross[..., 0]) / np.maximum(sums.count, 1)
-        products = Products(*map(by_split, vars(statistics.extra).values())).shifted(
-            -y_mean
-        )
+        uncentred = Products(*map(by_split, vars(statistics.extra).values()))
+        products = uncentred.shifted(-y_mean)
         counts = np.where(products.counts > 1e-9, products.counts, 0.0)
         fits = [
             self.smooth(
@@ -118,17 +105,14 @@ class ProductSmoother:
 def _projected(
     expansion: KarhunenLoeve, v_c: Floats, n_points: Floats, sums: PartialledSums
 ) -> Floats:
-    """Project v_c on each eigenfunction, and shrink it by how noisy that is."""
+    """Project v_c on each eigenfunction, and shrink it by its sampling variance."""
     eigenvalues, weights = expansion.eigenvalues, trapezoid_weights(expansion.grid)
     raw = expansion.on_scores(v_c / expansion.scale[:, None] ** 2) / eigenvalues
 
     # A projection has the variance var(y) (lambda / subjects + scatter / points).
     shares = expansion.eigenfunctions**2 @ weights  # (score, predictor)
-    spread = (
-        eigenvalues @ shares
-        + weights.sum() * expansion.noise.sigma2 / expansion.scale**2
-    )
-    scatter = (spread / np.maximum(n_points, 1.0)) @ shares.T
+    noise = weights.sum() * expansion.noise.sigma2 / expansion.scale**2
+    scatter = ((eigenvalues @ shares + noise) / np.maximum(n_points, 1.0)) @ shares.T
     information = 1 / (1 / sums.df[..., None] + scatter / eigenvalues)
 
     xty = information * raw
@@ -142,10 +126,10 @@ def _projected(
 
 
 def _corrected(slopes: Floats, sums: PartialledSums, eigenvalues: Floats) -> Floats:
-    """Add the shrunken regression of what these slopes leave of the responses.
+    """Add the ridge regression of these slopes' residuals on the scores.
 
-    v_c and v_a are smoothed apart, so their errors do not cancel in the slope as they
-    do in least squares. Where the residuals show no such error, this adds nothing.
+    v_c and v_a are smoothed separately, so their errors do not cancel in the slope as
+    in least squares. Where the residuals show no such error, this adds nothing.
     """
     predicted = batched_matmul(slopes, sums.gram)
     left = sums.square - np.vecdot(slopes, 2 * sums.cross - predicted)

@@ -7,10 +7,10 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 
 from fdxr._core.arrays import Booleans, Floats, Integers, Keys
-from fdxr._core.curves import Block, lowest
+from fdxr._core.curves import Additive, Block, lowest
 from fdxr._core.linalg import batched_matmul
 
-# Enough to place the 99% point of the residuals well.
+# Enough to estimate the 99% quantile of the residuals.
 SUBSAMPLE_SIZE = 10_000
 
 
@@ -22,9 +22,7 @@ class ScoreDesign:
     n_unpenalised: int  # the one and the covariates
     key: Keys
     fold: Integers
-    block: Block | None = (
-        None  # sparse curves' observations, which the scores summarise
-    )
+    block: Block | None = None  # the observations behind the scores, if sparse
 
     @classmethod
     def of(cls, scores: Floats, key: Keys, fold: Integers) -> Self:
@@ -73,9 +71,7 @@ class MaskedResponse:
     """Responses, (subject, response), ready for matrix products."""
 
     value: Floats  # less the origin, and 0 where missing
-    observed: (
-        Floats  # 1 or 0, in a single column if every response has the same subjects
-    )
+    observed: Floats  # 1 or 0; a single column if all responses have the same subjects
     origin: Floats  # one of each response's values, so that sums of squares stay small
 
     @classmethod
@@ -115,31 +111,26 @@ class Subsample:
 
 
 def by_split(by_fold: Floats) -> Floats:
-    """From sums by fold to sums by fit: without each fold in turn, and then whole."""
-    fits = np.empty((len(by_fold) + 1, *by_fold.shape[1:]))
-    np.sum(by_fold, axis=0, out=fits[-1])
-    np.subtract(fits[-1], by_fold, out=fits[:-1])
-    return fits
+    """From sums by fold to sums by split: without each fold in turn, and then all."""
+    splits = np.empty((len(by_fold) + 1, *by_fold.shape[1:]))
+    np.sum(by_fold, axis=0, out=splits[-1])
+    np.subtract(splits[-1], by_fold, out=splits[:-1])
+    return splits
 
 
 @dataclass(frozen=True)
 class PartialledSums:
-    """Sums for each fit, after regressing out the intercept and the covariates."""
+    """Sums for each split, after regressing out the intercept and the covariates."""
 
     gram: Floats  # (split, response or 1, score, score)
     cross: Floats  # (split, response, score)
     square: Floats  # (split, response)
     count: Floats  # (split, response or 1): the subjects
-    unpenalised_inverse: (
-        Floats  # (split, response or 1, free, free): of the free features' gram
-    )
-    is_estimable: Booleans  # (split, response or 1, free): told apart from the others
-    y_on_unpenalised: (
-        Floats  # (split, response, free): the regression of y on those features
-    )
-    scores_on_unpenalised: (
-        Floats  # (split, response or 1, score, free): and of each score
-    )
+    # With U for the intercept and covariates, each after (split, response or 1):
+    unpenalised_inverse: Floats  # (U, U): the pseudo-inverse of U'U
+    is_estimable: Booleans  # (U,): not collinear with the rest of U
+    y_on_unpenalised: Floats  # (U,): the regression of y on U
+    scores_on_unpenalised: Floats  # (score, U): the regression of each score on U
 
     @property
     def df(self) -> Floats:
@@ -148,14 +139,13 @@ class PartialledSums:
 
     def completed(self, slopes: Floats) -> Floats:
         """Coefficients of all the features, for slopes (split, response, p, score)."""
-        unpenalised = self.y_on_unpenalised[:, :, None] - batched_matmul(
-            slopes, self.scores_on_unpenalised
-        )
+        through_scores = batched_matmul(slopes, self.scores_on_unpenalised)
+        unpenalised = self.y_on_unpenalised[:, :, None] - through_scores
         return np.concatenate([unpenalised, slopes], axis=-1)
 
 
 @dataclass(frozen=True)
-class FoldSums:
+class FoldSums(Additive):
     """Sums of u u', u y and y^2 over each fold's subjects, u being their features."""
 
     gram: Floats  # (fold, response or 1, feature, feature)
@@ -169,18 +159,12 @@ class FoldSums:
         cross = np.zeros((n_folds, n_responses, width))
         square = np.zeros((n_folds, n_responses))
         for fold, subjects in design.by_fold():
-            features, value = (
-                each.take(subjects, axis=0) for each in (design.features, y.value)
-            )
+            features = design.features.take(subjects, axis=0)
+            value = y.value.take(subjects, axis=0)
             gram[fold] = _grams(features, y.observed[subjects])
             cross[fold] = value.T @ features
             square[fold] = np.einsum("ir,ir->r", value, value)
         return cls(gram, cross, square)
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(
-            self.gram + other.gram, self.cross + other.cross, self.square + other.square
-        )
 
     def shifted(self, step: Floats) -> Self:
         """The sums of y + step."""
@@ -194,7 +178,7 @@ class FoldSums:
         return self.gram[..., 0, 0]
 
     def partialled(self, n_unpenalised: int) -> PartialledSums:
-        """The sums of each fit, with the first ``n_unpenalised`` features regressed out."""
+        """Each split's sums, with the unpenalised features regressed out."""
         gram, cross, square = map(by_split, (self.gram, self.cross, self.square))
         unpenalised, rest = slice(n_unpenalised), slice(n_unpenalised, None)
         inverse = _pseudo_inverse(gram[..., unpenalised, unpenalised])
@@ -214,9 +198,8 @@ class FoldSums:
     def errors(self, coefficients: Floats) -> Floats:
         """Each fold's squared error under coefficients (fold, response, p, feature)."""
         explained = 2 * self.cross[:, :, None] - batched_matmul(coefficients, self.gram)
-        return np.maximum(
-            self.square[..., None] - np.vecdot(explained, coefficients), 0.0
-        )
+        rss = self.square[..., None] - np.vecdot(explained, coefficients)
+        return np.maximum(rss, 0.0)
 
 
 class SumsOfResponses(Protocol):
@@ -230,7 +213,7 @@ Extra = TypeVar("Extra", bound=SumsOfResponses)
 
 @dataclass(frozen=True)
 class SufficientStatistics(Generic[Extra]):
-    """What the pass makes of some subjects. Its sums are of y less ``origin``."""
+    """All that the regression keeps of some subjects. Sums are of y - ``origin``."""
 
     origin: Floats  # (response,), NaN while no value has been seen
     sums: FoldSums
@@ -286,7 +269,7 @@ class SufficientStatistics(Generic[Extra]):
 
 
 def _grams(features: Floats, observed: Floats) -> Floats:
-    """The gram matrix of each column's subjects, by the smaller intermediate."""
+    """The Gram matrix of each column's subjects, by the route with less memory."""
     n, width = features.shape
     if observed.shape[1] == 1:
         kept = features if observed.all() else features[observed[:, 0] > 0]

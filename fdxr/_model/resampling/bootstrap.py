@@ -69,7 +69,7 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         level : float
             The nominal coverage, at each time.
         seed : int
-            Draws the resamples and deals the folds, together with the subjects' labels.
+            With the subjects' labels, it determines the resamples and the folds.
         progress : bool
             Show a bar for the resamples.
         **keywords
@@ -98,15 +98,11 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         n_resamples = whole_number("n_resamples", n_resamples, 2, MAX_RESAMPLES)
         require_level(level)
         refitter, observations = Refitter.read(fit, "bootstrap", ds, x, y, keywords)
-        folds = assign_folds(
-            observations, keywords.get("cv", default_of(fit, "cv")), seed
-        )
-        index = np.concatenate(folds.index.items())
+        cv = keywords.get("cv", default_of(fit, "cv"))
+        index = assign_folds(observations, cv, seed).in_memory()
         with captured_warnings() as given:
-            y = refitter.response.values
-            model = refitter.fit(
-                refitter.data, y, refitter.covariates, cv=index, seed=seed
-            )
+            data, y = refitter.data, refitter.response.values
+            model = refitter.fit(data, y, refitter.covariates, cv=index, seed=seed)
         for warning in given:
             if str(warning) not in map(str, refitter.warnings):
                 warn_again(warning)
@@ -122,7 +118,7 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         recorded = [*given, *failures]
         for kind in by_kind(enumerate(by_resample), [*refitter.warnings, *given]):
             recorded.append(pooled(kind, n_resamples, "resample"))
-            # Fewer resamples than lie beyond one end cannot have set it.
+            # Warn only if enough resamples are affected to set an end of the interval.
             if len(kind) > n_resamples * (1 - level) / 2:
                 warn_again(recorded[-1])
         return result.assign_attrs(as_attribute(recorded))
@@ -137,7 +133,7 @@ class _Resampling:
     labels: Labels
     covariates: Covariates
     settings: Mapping[str, Any]  # that every resample takes from that fit
-    order: Integers  # the subjects by key, so that their order in the data is moot
+    order: Integers  # the subjects by key, so that the order of the data cannot matter
     folds: Integers
     seed: int
 
@@ -155,7 +151,8 @@ class _Resampling:
             settings |= {"grid": model[labels.axis.name], "domain": None}
         rule = refitter.keywords.get("bandwidth")
         if isinstance(rule, str) and rule == "cv" and "grid" in settings:
-            # The smoother deals its own folds, which would part a subject's copies.
+            # Fix the bandwidths: the smoother's folds would separate a subject's
+            # copies.
             settings["bandwidth"] = {
                 name.removeprefix("bandwidth_"): float(np.max(value))
                 for name, value in model.attrs.items()
@@ -170,16 +167,13 @@ class _Resampling:
     def refit(self, number: int) -> xr.Dataset | ValueError:
         """One resample's estimates, or why it has none."""
         refitter, n = self.refitter, len(self.order)
-        drawn = self.order[
-            np.random.default_rng([self.seed, number]).integers(n, size=n)
-        ]
-        turns = np.argsort(drawn, kind="stable")  # Lazy data are best read in order.
-        subjects = drawn[turns]
+        rng = np.random.default_rng([self.seed, number])
+        drawn = self.order[rng.integers(n, size=n)]
+        draw = np.argsort(drawn, kind="stable")  # Lazy data are best read in order.
+        subjects = drawn[draw]
         data, y = refitter.take(subjects)
-        data, y = (
-            _relabelled(data, refitter.subject, turns),
-            _relabelled(y, refitter.subject, turns),
-        )
+        data = _relabelled(data, refitter.subject, draw)
+        y = _relabelled(y, refitter.subject, draw)
         try:
             model = refitter.fit(
                 data, y, refitter.covariates, cv=self.folds[subjects], **self.settings
@@ -227,7 +221,7 @@ def _relabelled(subjects: _Labelled, dim: Hashable, labels: Integers) -> _Labell
 
 
 def _same_contrasts(full: Covariates, resampled: Covariates) -> list[str]:
-    """The coefficients that mean what the full fit's do: their first level is its."""
+    """The coefficients whose reference level is the same as in the full fit."""
     first = {each.name: (each.levels or [])[:1] for each in full.each}
     return [
         label

@@ -35,7 +35,7 @@ _MARK = "_is_subject"
 
 @dataclass(frozen=True)
 class Refitter:
-    """A method with its settings, and no more of the data than it reads."""
+    """A method with its settings, and the variables that it reads."""
 
     method: FitFunction
     keywords: Mapping[str, Any]
@@ -116,7 +116,7 @@ def default_of(method: FitFunction, keyword: str) -> Any:
 
 
 def published(function: FitFunction, method: FitFunction) -> FitFunction:
-    """The function as a member of the method's module, and documented for it."""
+    """Give a shared function the method's module, and its name in the docstring."""
     function.__module__, function.__qualname__ = method.__module__, function.__name__
     function.__doc__ = (function.__doc__ or "").replace("METHOD", name_of(method))
     return function

@@ -61,13 +61,14 @@ def cross_validation_of(
         x, y
             As for :func:`fit`.
         cv : int, "loo", str or array
-            The number of folds, one for each subject, or each subject's fold.
+            An integer k for k-fold cross-validation, ``"loo"`` to leave out one subject
+            at a time, or each subject's fold label, as an array or a variable's name.
         inner_cv : int, "loo", str or array, optional
             The ``cv`` of each fit. If ``cv`` gives three or more labels, it is by
             default the labels that remain, which keeps groups of subjects together.
             Otherwise it is the default of :func:`fit`.
         seed : int
-            Deals both kinds of fold, together with the subjects' labels.
+            With the subjects' labels, it determines the outer and the inner folds.
         level, interval, outside
             As for :func:`predict`. A fold's domain is by default the range of its own
             training times: give ``domain`` to have no time outside.
@@ -101,21 +102,14 @@ def cross_validation_of(
         refitter, observations = Refitter.read(
             fit, "cross_validate", ds, x, y, keywords
         )
-        options = {
-            "level": level,
-            "interval": interval,
-            "outside": outside,
-            "time": refitter.time,
-        }
+        options = {"level": level, "interval": interval, "outside": outside}
         folds = assign_folds(observations, cv, seed)
-        index = np.concatenate(folds.index.items())
+        index = folds.in_memory()
         if inner_cv is None:
             is_grouped = _gives_labels(cv) and len(folds) > 2
             inner_cv = index if is_grouped else default_of(fit, "cv")
         elif _gives_labels(inner_cv):
-            inner_cv = np.concatenate(
-                assign_folds(observations, inner_cv, seed).index.items()
-            )
+            inner_cv = assign_folds(observations, inner_cv, seed).in_memory()
         validation = _Validation(
             refitter, predict, options, folds.labels, index, inner_cv, seed
         )
@@ -131,7 +125,7 @@ class _HeldOut:
 
     fold: int
     subjects: Integers
-    unusable: tuple[str, ...]  # covariates of which the other folds teach nothing
+    unusable: tuple[str, ...]  # covariates whose level no training subject has
 
 
 @dataclass(frozen=True)
@@ -146,12 +140,8 @@ class _Validation:
 
     def run(self, labels: Labels) -> xr.Dataset:
         refitter, response = self.refitter, self.refitter.response
-        known = labels.dataset(
-            {
-                "observed": response.values.data.astype(float),
-                "fold": self.names[self.index],
-            }
-        )
+        observed = response.values.data.astype(float)
+        known = labels.dataset({"observed": observed, "fold": self.names[self.index]})
         jobs = list(self._jobs())
         parts, by_job = refitter.run(self._predict, jobs)
         joined = xr.concat(
@@ -174,14 +164,14 @@ class _Validation:
         return result.assign_attrs(response.attrs)
 
     def _jobs(self) -> Iterator[_HeldOut]:
-        """Each fold, split where some of its subjects have a level of their own."""
+        """Each fold's subjects, grouped by their unusable covariates."""
         covariates = np.array(self.refitter.covariates, object)
         for fold in np.unique(self.index):
-            is_held = self.index == fold
-            subjects = np.flatnonzero(is_held)
+            held_out = self.index == fold
+            subjects = np.flatnonzero(held_out)
             unseen = np.zeros((len(subjects), len(covariates)), bool)
             for j, name in enumerate(covariates):
-                unseen[:, j] = _is_unseen(self.refitter.data[name], is_held)
+                unseen[:, j] = _is_unseen(self.refitter.data[name], held_out)
             for row in np.unique(unseen, axis=0):
                 alike = subjects[(unseen == row).all(axis=1)]
                 yield _HeldOut(fold, alike, tuple(covariates[row]))
@@ -202,7 +192,8 @@ class _Validation:
         usable = [name for name in refitter.covariates if name not in job.unusable]
         try:
             model = refitter.fit(*refitter.take(others), usable, cv=cv, seed=self.seed)
-            return self.predict(model, refitter.take(job.subjects)[0], **self.options)
+            new, _ = refitter.take(job.subjects)
+            return self.predict(model, new, time=refitter.time, **self.options)
         except ValueError as error:
             error.add_note(f"Fold {listing([self.names[job.fold]])} was held out.")
             raise
@@ -212,13 +203,13 @@ def _gives_labels(cv: Any) -> bool:
     return not (isinstance(cv, Number) or (isinstance(cv, str) and cv == "loo"))
 
 
-def _is_unseen(covariate: xr.DataArray, is_held: np.ndarray) -> np.ndarray:
+def _is_unseen(covariate: xr.DataArray, held_out: np.ndarray) -> np.ndarray:
     """The held-out values that are a new level, or differ from a constant."""
     values = pd.Series(np.asarray(covariate))
-    seen = values[~is_held].unique()
-    if covariate.dtype.kind in "biuf" and len(seen) > 1:
-        return np.zeros(np.count_nonzero(is_held), bool)
-    return ~values[is_held].isin(seen).to_numpy()
+    trained = values[~held_out].unique()
+    if covariate.dtype.kind in "biuf" and len(trained) > 1:
+        return np.zeros(np.count_nonzero(held_out), bool)
+    return ~values[held_out].isin(trained).to_numpy()
 
 
 def _labels(refitter: Refitter, observations: Observations) -> Labels:

@@ -12,28 +12,22 @@ from typing import Self
 import numpy as np
 
 from fdxr._core.arrays import Floats, Integers
-from fdxr._core.curves import Block, hashed_folds
+from fdxr._core.curves import Additive, Block, hashed_folds
+from fdxr._core.grid import interpolate
 from fdxr._core.jit import kernel, subroutine
 from fdxr._core.moments.standard import StandardData
 
-# Beyond this many points, an outer product of a subject's own bins beats its pairs.
+# With more observations than this, binning a subject first is faster than its pairs.
 _FEW_POINTS = 24
 
 
 @dataclass(frozen=True)
-class Sums:
+class BinnedSums(Additive):
     """What least squares needs of binned data: (fold, node) or (fold, node, node)."""
 
     counts: Floats
     sums: Floats
     squares: Floats  # (fold,): over all the nodes
-
-    def __add__(self, other: Self) -> Self:
-        return type(self)(
-            self.counts + other.counts,
-            self.sums + other.sums,
-            self.squares + other.squares,
-        )
 
     def pooled(self) -> Self:
         """All the subjects as one fold."""
@@ -47,31 +41,24 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Bins:
+class Bins(Additive):
     """Sums by fold of subjects, of values x and of residuals r from a mean."""
 
     points: Floats  # (5, fold, node): 1, x, x², r, r²
     pairs: Floats  # (3, fold, node, node): 1, r(row), r(row) r(column), in both orders
     squared_products: Floats  # (fold,)
 
-    def __add__(self, other: Self) -> Self:
-        return type(self)(
-            self.points + other.points,
-            self.pairs + other.pairs,
-            self.squared_products + other.squared_products,
-        )
-
     @property
-    def values(self) -> Sums:
-        return Sums(self.points[0], self.points[1], self.points[2].sum(axis=-1))
+    def values(self) -> BinnedSums:
+        return BinnedSums(self.points[0], self.points[1], self.points[2].sum(axis=-1))
 
     @property
     def squared_residuals(self) -> Floats:
         return self.points[4]
 
     @property
-    def products(self) -> Sums:
-        return Sums(self.pairs[0], self.pairs[2], self.squared_products)
+    def products(self) -> BinnedSums:
+        return BinnedSums(self.pairs[0], self.pairs[2], self.squared_products)
 
     def recentred(self, shift: Floats) -> Self:
         """The bins of the residuals from a mean that is higher by a small ``shift``."""
@@ -93,22 +80,22 @@ class Binning:
     n_pairs: float  # about how many there are, by weight
 
     @classmethod
-    def suited_to(cls, subjects: StandardData, n_folds: int) -> Self:
+    def suited_to(cls, data: StandardData, n_folds: int) -> Self:
         """Nodes as fine as the data can resolve."""
-        counts = subjects.sample.curves[0].counts
+        counts = data.sample.curves[0].counts
         limit = max_weight(counts)
         weights = np.minimum(counts, limit)
-        n_pairs = np.mean(weights * (weights - 1)) * subjects.n_subjects
+        n_pairs = np.mean(weights * (weights - 1)) * data.n_subjects
         n_nodes = 101 if n_pairs < 1e6 else 201 if np.median(counts) < 200 else 401
         return cls(n_nodes, n_folds, limit, float(n_pairs))
 
-    def values(self, block: Block) -> Sums:
+    def values(self, block: Block) -> BinnedSums:
         """The observations alone, which is much quicker than their pairs."""
         return self._bin(block, np.zeros(self.n_nodes), with_pairs=False).values
 
-    def residuals(self, subjects: StandardData, mean: Floats) -> Bins:
+    def residuals(self, data: StandardData, mean: Floats) -> Bins:
         """One pass over all the subjects, centred by ``mean`` on the nodes."""
-        return subjects.source.total(partial(self._bin, mean=mean, with_pairs=True))
+        return data.source.total(partial(self._bin, mean=mean, with_pairs=True))
 
     def _bin(self, block: Block, mean: Floats, with_pairs: bool) -> Bins:
         curves = block.curves[0]
@@ -131,38 +118,24 @@ class Binning:
 def max_weight(counts: Integers) -> float:
     """The most observations that one subject may count as.
 
-    Every observation counts as one, unless its subject has far more than is usual:
-    the pairs of a single long record would otherwise outvote everyone else.
+    Each observation has weight 1, unless its subject has far more than the median.
+    Otherwise the pairs of a single long record would dominate the covariance.
     """
-    seen = counts[counts > 0]
-    return max(20.0, 3 * float(np.median(seen))) if len(seen) else 1.0
-
-
-def between_nodes(times: Floats, n_nodes: int) -> tuple[Integers, Floats]:
-    """The node to the left of each time, and the share of the one to its right."""
-    position = np.clip(times, 0, 1) * (n_nodes - 1)
-    left = np.minimum(position.astype(np.int64), n_nodes - 2)
-    return left, position - left
+    observed = counts[counts > 0]
+    return max(20.0, 3 * float(np.median(observed))) if len(observed) else 1.0
 
 
 @subroutine
 def locate(time: float, n_nodes: int) -> tuple[int, float]:
-    """`between_nodes` for one time, in a kernel."""
+    """The node to the left of a time, and the weight of the node to its right."""
     position = min(max(time, 0.0), 1.0) * (n_nodes - 1)
     left = min(int(position), n_nodes - 2)
     return left, position - left
 
 
-def interpolate(values: Floats, times: Floats) -> Floats:
-    """Functions held on even nodes along the last axis, at these times."""
-    left, share = between_nodes(times, values.shape[-1])
-    return values[..., left] * (1 - share) + values[..., left + 1] * share
-
-
-def interpolate_surface(surface: Floats, grid: Floats) -> Floats:
-    """A surface held on even nodes, on ``grid`` by ``grid`` and exactly symmetric."""
-    on_grid = interpolate(interpolate(surface, grid).T, grid)
-    return (on_grid + on_grid.T) / 2
+def from_nodes(values: Floats, times: Floats) -> Floats:
+    """Functions given on even nodes along the last axis, at these times."""
+    return interpolate(np.linspace(0, 1, values.shape[-1]), values, times)
 
 
 @kernel
@@ -249,10 +222,8 @@ def _empty_into_pairs(own: Floats, pairs: Floats, fold: int) -> None:
         count, total = own[row, 0], own[row, 1]
         if count == 0:
             continue
-        own[row, 0], own[row, 1] = (
-            count / 2,
-            total / 2,
-        )  # the diagonal is its own mirror
+        # Halve the diagonal, since the caller adds the transpose.
+        own[row, 0], own[row, 1] = count / 2, total / 2
         for column in range(row, len(own)):
             pairs[fold, row, column, 0] += count * own[column, 0]
             pairs[fold, row, column, 1] += total * own[column, 0]

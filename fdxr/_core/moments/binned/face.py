@@ -11,35 +11,35 @@ from functools import partial
 import numpy as np
 
 from fdxr._core.arrays import Floats
-from fdxr._core.moments.binned.binning import Binning, Bins, Sums
+from fdxr._core.moments.binned.binning import BinnedSums, Binning, Bins
 from fdxr._core.moments.binned.noise import plausible_noise
 from fdxr._core.moments.binned.penalised import cross_validated
 from fdxr._core.moments.standard import Moments, StandardData
 from fdxr._core.splines import bspline_basis, difference_penalty
 
 _N_FOLDS = 10
-# The weight of a product of zero, spread over the square. It settles what neither the
-# pairs nor the penalty do, which rounding would otherwise decide.
+# The total weight of pseudo-observations of zero, spread over the square. They
+# determine what neither the data nor the penalty do, in place of rounding error.
 _PRIOR_WEIGHT = 0.1
 
 
-def estimate(subjects: StandardData, grid: Floats) -> Moments:
+def estimate(data: StandardData, grid: Floats) -> Moments:
     """The mean, covariance and noise, from two passes over the subjects."""
-    binning = Binning.suited_to(subjects, _N_FOLDS)
+    binning = Binning.suited_to(data, _N_FOLDS)
     n_splines = int(np.clip(2 * binning.n_pairs**0.2, 10, 30))
     on_nodes = bspline_basis(np.linspace(0, 1, binning.n_nodes), n_splines)
     on_grid = bspline_basis(grid, n_splines)
 
     each_subject_once = replace(binning, max_weight=1.0)
-    mean, mu_penalty = _mean(subjects.source.total(each_subject_once.values), on_nodes)
-    bins = binning.residuals(subjects, on_nodes @ mean)
+    mean, mu_penalty = _mean(data.source.total(each_subject_once.values), on_nodes)
+    bins = binning.residuals(data, on_nodes @ mean)
     surface, noise, v_a_penalty = _covariance(bins, on_nodes)
     on_node_pairs = on_nodes @ surface @ on_nodes.T
     v_a = on_grid @ surface @ on_grid.T
     return Moments(
         mu=on_grid @ mean,
         v_a=(v_a + v_a.T) / 2,
-        sigma2=plausible_noise(noise, subjects, on_nodes @ mean, on_node_pairs),
+        sigma2=plausible_noise(noise, data, on_nodes @ mean, on_node_pairs),
         tuning={
             "n_splines": n_splines,
             "penalty_mu": mu_penalty,
@@ -48,22 +48,19 @@ def estimate(subjects: StandardData, grid: Floats) -> Moments:
     )
 
 
-def _mean(values: Sums, basis: Floats) -> tuple[Floats, float]:
-    """The mean's coefficients and penalty: a line, unless the data clearly bend."""
+def _mean(values: BinnedSums, basis: Floats) -> tuple[Floats, float]:
+    """The mean's coefficients and penalty: a line, unless a curve is clearly better."""
     grams = (basis.T * values.counts[:, None]) @ basis
     penalty = difference_penalty(basis.shape[1])
-    moments, squares = values.sums @ basis, values.squares.sum()
-    return cross_validated(grams, moments, squares, penalty, doubt=2.0)
+    xty, squares = values.sums @ basis, values.squares.sum()
+    return cross_validated(grams, xty, squares, penalty, n_standard_errors=2.0)
 
 
 def _covariance(bins: Bins, basis: Floats) -> tuple[Floats, float, float]:
     """T, sigma2 and the penalty. The unknowns are T's upper triangle, then sigma2."""
     size = basis.shape[1]
-    products, counts, squares = (
-        bins.products,
-        bins.values.counts,
-        bins.squared_residuals,
-    )
+    products, counts = bins.products, bins.values.counts
+    squares = bins.squared_residuals
     outer = (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
 
     # The bins hold each pair in both orders, and an observation with itself in neither.
@@ -79,17 +76,12 @@ def _covariance(bins: Bins, basis: Floats) -> tuple[Floats, float, float]:
     grams[:, :-1, :-1] = _form_by_triangle(pair_grams.swapaxes(2, 3))
     grams[:, -1, :-1] = grams[:, :-1, -1] = with_noise
     grams[:, -1, -1] = counts.sum(axis=1)
-    moments = np.column_stack([_by_triangle(sums), squares.sum(axis=1)])
+    xty = np.column_stack([_by_triangle(sums), squares.sum(axis=1)])
     roughness = np.einsum("ac,bd->abcd", difference_penalty(size), np.eye(size))
     penalty = np.pad(_form_by_triangle(roughness), (0, 1))
 
-    solution, chosen = cross_validated(
-        grams,
-        moments,
-        products.squares.sum(),
-        penalty,
-        as_used=partial(_positive_part, basis),
-    )
+    yty, as_used = products.squares.sum(), partial(_positive_part, basis)
+    solution, chosen = cross_validated(grams, xty, yty, penalty, as_used=as_used)
     return _matrix(solution, size), float(solution[-1]), chosen
 
 
@@ -103,13 +95,14 @@ def _matrix(unknowns: Floats, size: int) -> Floats:
 def _positive_part(basis: Floats, unknowns: Floats) -> Floats:
     """The unknowns of each surface without its negative eigenvalues.
 
-    That is the surface which predictions use. A fit that swings wildly where there are
-    no pairs looks good until then, when its swings spill over to where there are some.
+    Predictions use this surface, so cross-validation must score it. A fit that
+    oscillates where there are no pairs has a small error before the projection, and a
+    large one after.
     """
     size = basis.shape[1]
-    root = np.linalg.cholesky(basis.T @ basis)
-    values, vectors = np.linalg.eigh(root.T @ _matrix(unknowns, size) @ root)
-    functions = np.linalg.inv(root.T) @ vectors
+    cholesky = np.linalg.cholesky(basis.T @ basis)
+    values, vectors = np.linalg.eigh(cholesky.T @ _matrix(unknowns, size) @ cholesky)
+    functions = np.linalg.inv(cholesky.T) @ vectors
     positive = (functions * values.clip(0)[:, None]) @ functions.swapaxes(1, 2)
     upper = positive * (1 - np.eye(size) / 2)
     return np.column_stack([upper[:, *np.triu_indices(size)], unknowns[:, -1]])

@@ -4,12 +4,7 @@ import numpy as np
 
 from fdxr._core.arrays import Floats
 from fdxr._core.moments.binned.bandwidths import LocalSmoother
-from fdxr._core.moments.binned.binning import (
-    Binning,
-    Bins,
-    interpolate,
-    interpolate_surface,
-)
+from fdxr._core.moments.binned.binning import Binning, Bins, from_nodes
 from fdxr._core.moments.binned.noise import plausible_noise
 from fdxr._core.moments.binned.windows import Window
 from fdxr._core.moments.standard import BandwidthError, Moments, StandardData
@@ -18,7 +13,7 @@ _N_FOLDS = 5
 
 
 def estimate(
-    subjects: StandardData,
+    data: StandardData,
     grid: Floats,
     *,
     bandwidth: str | dict[str, float],
@@ -30,16 +25,16 @@ def estimate(
     """
     search = bandwidth if isinstance(bandwidth, str) else "gcv"
     given = {} if isinstance(bandwidth, str) else bandwidth
-    binning = Binning.suited_to(subjects, _N_FOLDS if search == "cv" else 1)
+    binning = Binning.suited_to(data, _N_FOLDS if search == "cv" else 1)
 
-    # Products are centred in the pass, before the mean of all the subjects is known.
+    # The pass needs a mean to centre by, so use the sample's and correct it later.
     mu_choice = given.get("mu", search)
-    pilot = LocalSmoother(kernel, binning.values(subjects.sample))
-    mu, mu_bandwidth = pilot.tuned(mu_choice if subjects.is_whole else "gcv")
-    bins = binning.residuals(subjects, mu)
+    pilot = LocalSmoother(kernel, binning.values(data.sample))
+    mu, mu_bandwidth = pilot.tuned(mu_choice if data.is_whole else "gcv")
+    bins = binning.residuals(data, mu)
     curve = LocalSmoother(kernel, bins.values)
     _refuse_too_small(given, curve, LocalSmoother(kernel, bins.products))
-    if not subjects.is_whole:
+    if not data.is_whole:
         centre = mu
         mu, mu_bandwidth = curve.tuned(mu_choice)
         bins = bins.recentred(mu - centre)
@@ -48,22 +43,20 @@ def estimate(
     v_a, v_a_bandwidth = surface.tuned(given.get("v_a", search))
     window = Window(kernel, given.get("sigma2", v_a_bandwidth), binning.n_nodes)
     excess = _diagonal_excess(bins, window)
+    bandwidths = {"mu": mu_bandwidth, "v_a": v_a_bandwidth, "sigma2": window.bandwidth}
+    on_grid = from_nodes(from_nodes(v_a, grid).T, grid)
     return Moments(
-        mu=interpolate(mu, grid),
-        v_a=interpolate_surface(v_a, grid),
-        sigma2=plausible_noise(excess, subjects, mu, v_a),
-        bandwidths={
-            "mu": mu_bandwidth,
-            "v_a": v_a_bandwidth,
-            "sigma2": window.bandwidth,
-        },
+        mu=from_nodes(mu, grid),
+        v_a=(on_grid + on_grid.T) / 2,
+        sigma2=plausible_noise(excess, data, mu, v_a),
+        bandwidths=bandwidths,
     )
 
 
 def _refuse_too_small(
     given: dict[str, float], curve: LocalSmoother, surface: LocalSmoother
 ) -> None:
-    """Name the moment that needs the most, so that one number can mend them all."""
+    """Report the moment that needs the widest bandwidth, which then suits them all."""
     smallest = {}
     for moment, bandwidth in given.items():
         smoother = surface if moment == "v_a" else curve

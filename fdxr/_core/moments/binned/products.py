@@ -1,23 +1,25 @@
 """Smoothers of the products of a predictor and many responses.
 
-Their input is binned: ``sums`` of centred products, (fold, response, bin); the
-``counts`` behind them, (fold, response or 1, bin); and the sum of squared products,
-``squares``, (fold, response). Each fold and response is tuned alone, by GCV.
+Their input is binned: ``sums`` of centred products, (split, response, bin); the
+``counts`` behind them, (split, response or 1, bin); and the sum of squared products,
+``squares``, (split, response). Each split and response is tuned alone, by GCV.
 """
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from fdxr._core.arrays import Floats, Integers
+from fdxr._core.curves import batches
 from fdxr._core.jit import kernel
 from fdxr._core.moments.binned.bandwidths import (
     MAX_SEARCHED_LEVERAGE,
     candidates,
     finest,
 )
-from fdxr._core.moments.binned.binning import interpolate, locate
+from fdxr._core.moments.binned.binning import from_nodes, locate
 from fdxr._core.moments.binned.penalised import DemmlerReinsch, gcv, smoothest_best
 from fdxr._core.moments.binned.windows import Window
 from fdxr._core.splines import bspline_basis, difference_penalty
@@ -38,19 +40,19 @@ def bin_products(
     residual: Floats,
     fold: Integers,
     n_folds: int,
-    seen: Floats,
+    observed: Floats,
     y: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """Sums of 1, e and ey by bin, and of e², e²y and e²y² in one bin, for residuals e.
 
-    ``y`` is (subject, response), with 0 where ``seen``, (subject, response or 1), is 0.
+    ``y`` and ``observed`` are those of a ``MaskedResponse``.
     Each result is (fold, bin, response or 1).
     """
-    n_seen, n_responses = seen.shape[1], y.shape[1]
-    counts = np.zeros((n_folds, N_BINS, n_seen))
-    e = np.zeros((n_folds, N_BINS, n_seen))
+    n_masks, n_responses = observed.shape[1], y.shape[1]
+    counts = np.zeros((n_folds, N_BINS, n_masks))
+    e = np.zeros((n_folds, N_BINS, n_masks))
     ey = np.zeros((n_folds, N_BINS, n_responses))
-    ee = np.zeros((n_folds, 1, n_seen))
+    ee = np.zeros((n_folds, 1, n_masks))
     eey = np.zeros((n_folds, 1, n_responses))
     eeyy = np.zeros((n_folds, 1, n_responses))
     for i in range(len(fold)):
@@ -62,13 +64,13 @@ def bin_products(
             for step in range(2):
                 part = weight * (share if step else 1 - share)
                 amount = part * residual[row]
-                for r in range(n_seen):
-                    counts[f, left + step, r] += part * seen[i, r]
-                    e[f, left + step, r] += amount * seen[i, r]
+                for r in range(n_masks):
+                    counts[f, left + step, r] += part * observed[i, r]
+                    e[f, left + step, r] += amount * observed[i, r]
                 for r in range(n_responses):
                     ey[f, left + step, r] += amount * y[i, r]
-        for r in range(n_seen):
-            ee[f, 0, r] += squares * seen[i, r]
+        for r in range(n_masks):
+            ee[f, 0, r] += squares * observed[i, r]
         for r in range(n_responses):
             eey[f, 0, r] += squares * y[i, r]
             eeyy[f, 0, r] += squares * y[i, r] * y[i, r]
@@ -84,19 +86,19 @@ def local_linear_cross(
     bandwidth: float | None,
     kernel: str,
 ) -> tuple[Floats, Floats]:
-    """``v_c``, (fold, response, grid), and its bandwidth, (fold, response)."""
+    """``v_c``, (split, response, grid), and its bandwidth, (split, response)."""
     bandwidths = candidates(kernel, N_BINS, ratio=2.0)
     if bandwidth is not None:  # checked with the predictor's, whose bins may be finer
         bandwidths = np.array([max(bandwidth, finest(kernel, N_BINS))])
     windows = [Window(kernel, float(each), N_BINS) for each in bandwidths]
-    fit = partial(_local_lines, windows, interpolate(np.eye(N_BINS), grid))
+    fit = partial(_local_lines, windows, from_nodes(np.eye(N_BINS), grid))
     return _in_batches(fit, counts, sums, squares, len(grid))
 
 
 def spline_cross(
     counts: Floats, sums: Floats, squares: Floats, grid: Floats
 ) -> tuple[Floats, Floats]:
-    """``v_c``, (fold, response, grid), and its penalty, (fold, response)."""
+    """``v_c``, (split, response, grid), and its penalty, (split, response)."""
     nodes = np.linspace(0, 1, N_BINS)
     bases = (bspline_basis(times, _N_SPLINES) for times in (nodes, grid))
     return _in_batches(partial(_splines, *bases), counts, sums, squares, len(grid))
@@ -110,13 +112,11 @@ def _in_batches(
     n_grid: int,
 ) -> tuple[Floats, Floats]:
     v_c, smoothing = np.empty((*squares.shape, n_grid)), np.empty(squares.shape)
-    for fold in range(len(sums)):
-        for first in range(0, sums.shape[1], _BATCH):
-            batch = fold, slice(first, first + _BATCH)
-            own_counts = counts[fold] if counts.shape[1] == 1 else counts[batch]
-            v_c[batch], smoothing[batch] = fit(
-                *map(np.ascontiguousarray, (own_counts, sums[batch], squares[batch]))
-            )
+    for split, responses in product(range(len(sums)), batches(sums.shape[1], _BATCH)):
+        batch = split, responses
+        own_counts = counts[split] if counts.shape[1] == 1 else counts[batch]
+        arrays = map(np.ascontiguousarray, (own_counts, sums[batch], squares[batch]))
+        v_c[batch], smoothing[batch] = fit(*arrays)
     return v_c, smoothing
 
 
@@ -128,19 +128,17 @@ def _local_lines(
     squares: Floats,
 ) -> tuple[Floats, Floats]:
     fits: list[Floats] = []
-    scores = []
+    criterion = []
     for window in windows:
         fitted, leverage = window.curve(counts, sums)
-        is_sure = (leverage.max(axis=-1) <= MAX_SEARCHED_LEVERAGE) | (not fits)
-        if not is_sure.any():
+        is_allowed = (leverage.max(axis=-1) <= MAX_SEARCHED_LEVERAGE) | (not fits)
+        if not is_allowed.any():
             break
-        misfit = (
-            squares + np.vecdot(fitted * counts, fitted) - 2 * np.vecdot(fitted, sums)
-        )
-        score = gcv(misfit, np.vecdot(leverage, counts), counts.sum(axis=-1))
+        rss = squares + np.vecdot(fitted * counts, fitted) - 2 * np.vecdot(fitted, sums)
+        value = gcv(rss, np.vecdot(leverage, counts), counts.sum(axis=-1))
         fits.append(fitted)
-        scores.append(np.where(is_sure, score, np.inf))
-    best = smoothest_best(np.array(scores), squares)
+        criterion.append(np.where(is_allowed, value, np.inf))
+    best = smoothest_best(np.array(criterion), squares)
     for index, fitted in enumerate(fits[1:], 1):
         fits[0][best == index] = fitted[best == index]
     return fits[0] @ to_grid, np.array([window.bandwidth for window in windows])[best]
@@ -150,11 +148,11 @@ def _splines(
     on_nodes: Floats, on_grid: Floats, counts: Floats, sums: Floats, squares: Floats
 ) -> tuple[Floats, Floats]:
     gram = (on_nodes.T * counts[:, None, :]) @ on_nodes
-    spectrum = DemmlerReinsch.of(gram, difference_penalty(_N_SPLINES))
-    along_axes = ((sums @ on_nodes)[:, None] @ spectrum.axes)[:, 0]
-    gain = spectrum.gain(_PENALTIES[:, None, None])
-    kept = gain * spectrum.seen
-    misfit = squares - np.vecdot(gain * (2 - kept), along_axes**2)
-    best = smoothest_best(gcv(misfit, kept.sum(axis=-1), counts.sum(axis=-1)), squares)
-    along_axes *= spectrum.gain(_PENALTIES[best, None])
-    return (spectrum.axes @ along_axes[..., None])[..., 0] @ on_grid.T, _PENALTIES[best]
+    basis = DemmlerReinsch.of(gram, difference_penalty(_N_SPLINES))
+    along_axes = ((sums @ on_nodes)[:, None] @ basis.axes)[:, 0]
+    gain = basis.gain(_PENALTIES[:, None, None])
+    kept = gain * basis.information
+    rss = squares - np.vecdot(gain * (2 - kept), along_axes**2)
+    best = smoothest_best(gcv(rss, kept.sum(axis=-1), counts.sum(axis=-1)), squares)
+    along_axes *= basis.gain(_PENALTIES[best, None])
+    return (basis.axes @ along_axes[..., None])[..., 0] @ on_grid.T, _PENALTIES[best]

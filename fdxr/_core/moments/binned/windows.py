@@ -55,7 +55,7 @@ class Window:
         return sliding_window_view(table, self.n_nodes, axis=1)[..., ::-1].copy()
 
     @property
-    def _blur(self) -> float:
+    def _binning_variance(self) -> float:
         """The most variance that binning can give to a single time."""
         return 0.25 / (self.n_nodes - 1) ** 2
 
@@ -71,7 +71,7 @@ class Window:
             values = sums @ (level * flat + slope * first)
         else:
             values = level * (sums @ flat) + slope * (sums @ first)
-        return LocalFit(values, scale * (1 + centre**2 / self._unblurred(variance)))
+        return LocalFit(values, scale * (1 + centre**2 / self._less_binning(variance)))
 
     def surface(self, counts: Floats, sums: Floats) -> LocalFit:
         """The local plane through symmetric bins of shape (..., node, node).
@@ -93,13 +93,13 @@ class Window:
             return along_first / np.maximum(determinant, _RIDGE**2)
 
         shift = trend * solve(variance + _RIDGE)
-        distance = np.abs(centre * solve(self._unblurred(variance)))
+        distance = np.abs(centre * solve(self._less_binning(variance)))
         return LocalFit(
             level - shift - _mirror(shift), scale * (1 + distance + _mirror(distance))
         )
 
-    def _unblurred(self, variance: Floats) -> Floats:
-        return np.maximum(variance - self._blur, _RIDGE)
+    def _less_binning(self, variance: Floats) -> Floats:
+        return np.maximum(variance - self._binning_variance, _RIDGE)
 
     def diagonal(self, counts: Floats, sums: Floats) -> Floats:
         """The diagonal of a surface, fitted linearly along it and quadratically across.
@@ -115,9 +115,8 @@ class Window:
 
         def total(bins: Floats, power_along: int, power_across: int) -> Floats:
             terms = bins.ravel() * weight_across * (across**2) ** power_across
-            return (weight_along * along**power_along) @ np.bincount(
-                row + column, terms
-            )
+            by_antidiagonal = np.bincount(row + column, terms)
+            return (weight_along * along**power_along) @ by_antidiagonal
 
         terms = [(0, 0), (1, 0), (0, 1)]
         gram = np.array(

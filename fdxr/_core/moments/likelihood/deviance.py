@@ -1,9 +1,10 @@
-"""The Gaussian deviance and its derivatives, where the coefficients are white.
+"""The Gaussian deviance and its derivatives, for whitened random coefficients.
 
-Subject ``i`` has rows ``Z``, residuals ``r`` and the covariance ``V = Z Z' + noise I``.
-Its deviance is ``log det V + r' V⁻¹ r``. Derivatives are with respect to the log of
-the noise, and to a lower triangle ``X`` that moves the coefficients' covariance from
-``I`` to ``I + X + X'``. Triangles are packed by rows, and the noise comes last.
+Subject ``i`` has the design ``Z``, residuals ``r`` and covariance ``V = Z Z' + noise
+I``. Its deviance is ``log det V + r' V⁻¹ r``. Derivatives are with respect to a lower
+triangle ``X``, packed by rows, that moves the coefficients' covariance from ``I`` to
+``I + X + X'``, and last to the log of the noise variance. ``MeanEquations`` gives the
+deviance as a function of the mean.
 """
 
 import functools
@@ -15,16 +16,19 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from fdxr._core.arrays import Floats, Integers
+from fdxr._core.curves import Additive
 from fdxr._core.jit import kernel
 from fdxr._core.linalg import positions, ridge_gains, triangle
+
+_PRIOR_VARIANCES = np.logspace(-6, 2, 25)  # of the mean, in standard units
 
 
 @dataclass(frozen=True)
 class SubjectDesigns:
-    """Subject ``i`` owns rows ``start[i]:start[i + 1]``, no more than the columns.
+    """Design matrices and values. Subject ``i`` has rows ``start[i]:start[i + 1]``.
 
-    A subject with more observations is rotated to a triangle. What falls outside it is
-    pure noise: ``residual_df`` values, whose squares add up to ``residual_ss``.
+    A subject with more observations than columns is reduced to its QR triangle. The
+    rest is pure noise: ``residual_df`` values, with sum of squares ``residual_ss``.
     """
 
     start: Integers
@@ -51,7 +55,7 @@ class SubjectDesigns:
         return len(self.value) + int(self.residual_df.sum())
 
     def reparametrised(self, matrix: Floats) -> Self:
-        """The rows for new coefficients, which ``matrix`` maps to the present ones."""
+        """The designs for new coefficients, which ``matrix`` maps to the old."""
         return replace(self, design=self.design @ matrix)
 
     def minus(self, mean: Floats, regressors: Floats | None = None) -> Self:
@@ -65,7 +69,7 @@ class SubjectDesigns:
 
 @kernel
 def _triangles(start: Integers, kept: Integers, rows: Floats) -> tuple[Floats, Floats]:
-    """Givens rotations, which cost nothing where a row of splines is zero."""
+    """QR by Givens rotations, which skip the zeros in a row of B-splines."""
     width = rows.shape[1]
     out = np.zeros((kept[-1], width))
     residual_ss = np.zeros(len(start) - 1)
@@ -107,20 +111,18 @@ class Deviance:
     noise_curvature: float
 
     @classmethod
-    def of(cls, rows: SubjectDesigns, noise: float) -> "Deviance":
-        size = rows.design.shape[1]
-        each, sums, scores, noise_scores, information, solved = _solve(
-            rows.start, np.column_stack([rows.design, rows.value]), noise
+    def of(cls, designs: SubjectDesigns, noise: float) -> "Deviance":
+        size = designs.design.shape[1]
+        each, sums, scores, noise_scores, information, solved = _subject_deviances(
+            designs.start, np.column_stack([designs.design, designs.value]), noise
         )
         trace, trace_of_square, squares, weighted_squares = sums
-        residual_df, residual_ss = (
-            rows.residual_df.sum(),
-            rows.residual_ss.sum() / noise,
-        )
+        residual_df = designs.residual_df.sum()
+        residual_ss = designs.residual_ss.sum() / noise
         gradient = noise * (trace - squares)
         fisher = noise**2 * trace_of_square
         return cls(
-            each + rows.residual_df * np.log(noise) + rows.residual_ss / noise,
+            each + designs.residual_df * np.log(noise) + designs.residual_ss / noise,
             scores,
             information,
             gradient + residual_df - residual_ss,
@@ -148,22 +150,22 @@ class Deviance:
         return self.total_information - self.scores.T @ self.scores
 
     def products(self) -> Floats:
-        """What ``assemble`` needs for the expected Hessian."""
+        """What ``hessian_from`` needs for the expected Hessian."""
         return self.information.T @ self.information
 
     def fisher(self) -> Floats:
         """The expected Hessian."""
-        return assemble(self.products(), self.noise_information, self.noise_fisher)
+        return hessian_from(self.products(), self.noise_information, self.noise_fisher)
 
     def hessian(self) -> Floats:
         row, column = triangle(self.size)
         observed = 2 * self.scores[:, row] * self.scores[:, column] - self.information
         mixed = self.scores.T @ self.noise_scores
         mixed = mixed + mixed.T - self.noise_information
-        return assemble(self.information.T @ observed, mixed, self.noise_curvature)
+        return hessian_from(self.information.T @ observed, mixed, self.noise_curvature)
 
 
-def assemble(products: Floats, mixed: Floats, corner: float) -> Floats:
+def hessian_from(products: Floats, mixed: Floats, corner: float) -> Floats:
     """A Hessian, from its parts for the triangle, for both, and for the noise."""
     size = len(mixed)
     matrix = _trace_form(products, positions(size))
@@ -195,7 +197,9 @@ def _trace_form(products: Floats, position: Integers) -> Floats:
 
 
 @kernel
-def _solve(start: Integers, rows: Floats, noise: float) -> tuple[Floats, ...]:
+def _subject_deviances(
+    start: Integers, rows: Floats, noise: float
+) -> tuple[Floats, ...]:
     """From ``rows = [Z, r]``: the deviances, four sums, two scores and the information.
 
     The sums are of ``tr V⁻¹``, ``tr V⁻²``, ``r' V⁻² r`` and ``r' V⁻³ r``.
@@ -263,11 +267,8 @@ def _solve(start: Integers, rows: Floats, noise: float) -> tuple[Floats, ...]:
     return each, sums, scores, noise_scores, information, solved
 
 
-_PRIOR_VARIANCES = np.logspace(-6, 2, 25)
-
-
 @dataclass(frozen=True)
-class MeanEquations:
+class MeanEquations(Additive):
     """The deviance of a mean ``m``: ``m' information m - 2 xty' m``, and a constant.
 
     ``m`` holds one vector of coefficients for each regressor, end to end.
@@ -285,21 +286,18 @@ class MeanEquations:
         xty = (regressors.T @ deviance.scores).ravel()
         return cls(blocks.swapaxes(1, 2).reshape(len(xty), len(xty)), xty)
 
-    def __add__(self, other: Self) -> Self:
-        return type(self)(self.information + other.information, self.xty + other.xty)
-
     def unwhitened(self, factor: Floats, centre: Floats) -> Self:
-        """The equations of ``centre + root @ m``, regressor by regressor."""
+        """The equations of ``centre + factor @ m``, regressor by regressor."""
         inverse = np.kron(np.eye(len(centre)), np.linalg.inv(factor))
         information = inverse.T @ self.information @ inverse
         xty = inverse.T @ self.xty + information @ centre.ravel()
         return type(self)(information, xty)
 
     def solve(self, shapes: Iterable[Floats]) -> tuple[Floats, float]:
-        """The posterior mean, and what its freedom costs in units of deviance.
+        """The posterior mean, and the marginal deviance less the deviance there.
 
-        The prior is a mixture: independent coefficients, whose variances are any
-        multiple of any of ``shapes``.
+        The prior is a mixture of normals with independent coefficients, whose variances
+        are each of ``shapes`` times each of ``_PRIOR_VARIANCES``.
         """
         means, log_marginals = [], []
         for shape in shapes:

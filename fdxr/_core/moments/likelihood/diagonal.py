@@ -1,6 +1,6 @@
-"""A first, cheap model: independent coefficients in a basis ordered by roughness.
+"""The initial model: independent coefficients in a basis ordered by roughness.
 
-Its variances, the *spectrum*, give the full model its scale and its starting point.
+Its variances give the full model its scale and its starting point.
 """
 
 import functools
@@ -14,14 +14,12 @@ from numpy.polynomial import legendre
 from fdxr._core.arrays import Floats
 from fdxr._core.linalg import positions
 from fdxr._core.moments.likelihood.deviance import Deviance, SubjectDesigns
-from fdxr._core.moments.likelihood.newton import cholesky, minimise
-from fdxr._core.moments.likelihood.objective import NoisePenalty
+from fdxr._core.moments.likelihood.objective import NoisePenalty, cholesky, minimise
 from fdxr._core.splines import bspline_basis, difference_penalty
 
-# The penalty on the steps between neighbouring log variances, and the slight one on
-# their level.
-_STIFFNESS = 1.0
-_ANCHOR = 0.002
+# The penalties on differences of neighbouring log variances, and on their level.
+_DIFFERENCE_PENALTY = 1.0
+_LEVEL_PENALTY = 0.002
 
 
 @functools.cache
@@ -53,15 +51,14 @@ def roughness_basis(n_splines: int, order: int) -> Floats:
 class DiagonalModel:
     """The log variances, then the log noise, with their penalised deviance."""
 
-    rows: SubjectDesigns
+    designs: SubjectDesigns
     logs: Floats
-    dispersion: float  # the deviance counts this many times less
+    dispersion: float  # divides the deviance, as in quasi-likelihood
 
     @classmethod
-    def start(cls, rows: SubjectDesigns, dispersion: float = 1.0) -> Self:
-        return cls(
-            rows, np.r_[_typical(rows.design.shape[1]), np.log(0.25)], dispersion
-        )
+    def start(cls, designs: SubjectDesigns, dispersion: float = 1.0) -> Self:
+        logs = np.r_[_typical(designs.design.shape[1]), np.log(0.25)]
+        return cls(designs, logs, dispersion)
 
     def fitted(self) -> Self:
         return minimise(self, tolerance=1e-2).point
@@ -76,7 +73,7 @@ class DiagonalModel:
 
     @functools.cached_property
     def deviance(self) -> Deviance:
-        return Deviance.of(self.rows.reparametrised(self.factor), self.noise)
+        return Deviance.of(self.designs.reparametrised(self.factor), self.noise)
 
     @property
     def value(self) -> float:
@@ -85,12 +82,12 @@ class DiagonalModel:
 
     def marginal_deviance(self) -> float:
         """Minus twice the log marginal likelihood, by Laplace's method."""
-        volume = 2 * np.log(np.diag(cholesky(self.curvatures()))).sum()
-        volume -= np.linalg.slogdet(2 * self._precision)[1]
-        return self.value / self.dispersion + volume
+        log_det = 2 * np.log(np.diag(cholesky(self.curvatures()))).sum()
+        log_det -= np.linalg.slogdet(2 * self._precision)[1]
+        return self.value / self.dispersion + log_det
 
     def overdispersion(self) -> float:
-        """How many times more the subjects' gradients vary than Gaussian ones would."""
+        """The variance of the subjects' gradients, over that for Gaussian data."""
         deviance = self.deviance
         expected = deviance.information[:, np.diag(positions(deviance.size))]
         weight = 1 / ((expected**2).sum(axis=0) + 2 * np.diag(self._precision))
@@ -125,12 +122,12 @@ class DiagonalModel:
     @functools.cached_property
     def _precision(self) -> Floats:
         size = len(self.logs) - 1
-        steps = _STIFFNESS * difference_penalty(size, 1)
-        return self.dispersion * (steps + _ANCHOR * np.eye(size))
+        steps = _DIFFERENCE_PENALTY * difference_penalty(size, 1)
+        return self.dispersion * (steps + _LEVEL_PENALTY * np.eye(size))
 
     @property
     def _noise_penalty(self) -> NoisePenalty:
-        return NoisePenalty.at(self.noise, self.rows.n_observations)
+        return NoisePenalty.at(self.noise, self.designs.n_observations)
 
 
 def _typical(size: int) -> Floats:

@@ -1,7 +1,8 @@
 """Several predictors, or covariates: one likelihood in the marginal eigenbases.
 
-The coefficients are the predictors' standardised principal scores, so ``T = I`` says
-that the predictors are independent. Each pair has its own penalty for leaving that.
+The coefficients are the predictors' standardised principal component scores, so ``T =
+I`` means independent predictors. Each pair of predictors has its own penalty on its
+correlations.
 """
 
 from collections.abc import Sequence
@@ -27,30 +28,27 @@ from fdxr._core.moments.likelihood.fit import (
 from fdxr._core.moments.likelihood.objective import PenalisedDeviance
 from fdxr._core.moments.standard import Moments, StandardData
 
-_MOST_SCORES = 36  # unless there are more predictors: each has at least one
+_MAX_SCORES = 36  # unless there are more predictors: each has at least one
 # A score is left independent if the data could not show even a perfect correlation.
-_LEAST_INFORMATION = 1.0
+_MIN_INFORMATION = 1.0
 
 
 def fit_joint(
-    subjects: StandardData, grid: Floats, marginals: Sequence[Moments]
+    data: StandardData, grid: Floats, marginals: Sequence[Moments]
 ) -> Moments:
     """Joint moments of the predictors, given the covariates, from each one's own."""
-    pilot, is_whole = pilot_of(subjects)
-    scores = _MarginalScores.of(marginals, grid, pilot, subjects.n_subjects)
+    pilot, is_whole = pilot_of(data)
+    scores = _MarginalScores.of(marginals, grid, pilot, data.n_subjects)
     size, regressors = len(scores.owner), regressors_of(pilot)
-    rows = scores.rows(pilot)
+    designs = scores.designs(pilot)
 
     shapes = [np.tile((1.0 + scores.rank) ** -p, regressors.shape[1]) for p in (0, 3)]
-    equations = MeanEquations.of(Deviance.of(rows, 1.0), regressors)
+    equations = MeanEquations.of(Deviance.of(designs, 1.0), regressors)
     mean = equations.solve(shapes)[0].reshape(-1, size)
-    model = MixedModelSpec(
-        scores.rows, np.eye(size), _groupings(scores.owner, scores.rank), shapes
-    )
-    start = PenalisedDeviance.start(rows.minus(mean, regressors), 1.0, 1.0)
-    fit = fit_mixed_model(
-        model, start, mean, pilot, None if is_whole else subjects.source
-    )
+    groupings = _groupings(scores.owner, scores.rank)
+    spec = MixedModelSpec(scores.designs, np.eye(size), groupings, shapes)
+    start = PenalisedDeviance.start(designs.minus(mean, regressors), 1.0, 1.0)
+    fit = fit_mixed_model(spec, start, mean, pilot, None if is_whole else data.source)
 
     functions = np.concatenate(scores.functions)
     factor = functions @ fit.factor
@@ -74,7 +72,7 @@ def fit_joint(
 
 
 def _groupings(owner: Integers, rank: Integers) -> list[Integers]:
-    """Correlations differ by pair of predictors, and often join like, leading ranks."""
+    """Groups by pair of predictors, by difference in rank, and by the higher rank."""
     pair = np.maximum.outer(owner, owner) * len(owner) + np.minimum.outer(owner, owner)
     across = owner[:, None] != owner
     distance = np.minimum(np.abs(rank[:, None] - rank), 3)
@@ -83,7 +81,7 @@ def _groupings(owner: Integers, rank: Integers) -> list[Integers]:
 
 @dataclass(frozen=True)
 class _MarginalScores:
-    """The scores to couple, best observed first, whatever the predictors' order."""
+    """The scores to model jointly, by falling signal-to-noise ratio."""
 
     grid: Floats
     owner: Integers  # the predictor of each score
@@ -114,14 +112,13 @@ class _MarginalScores:
         counts = np.array([curves.counts.mean() for curves in pilot.curves])
         signal = variance * (counts / noises)[owner]
 
-        order = np.lexsort((-signal, rank > 0))[: max(_MOST_SCORES, len(pairs))]
-        seen = n_subjects * signal[order] > _LEAST_INFORMATION
-        order = order[seen | (rank[order] == 0)]
+        order = np.lexsort((-signal, rank > 0))[: max(_MAX_SCORES, len(pairs))]
+        informative = n_subjects * signal[order] > _MIN_INFORMATION
+        order = order[informative | (rank[order] == 0)]
         order = order[np.argsort(-signal[order], kind="stable")]
         loadings = np.concatenate([f for _, f in pairs]).T * np.sqrt(variance)
-        left_out = np.bincount(owner, variance) - np.bincount(
-            owner[order], variance[order]
-        )
+        kept = np.bincount(owner[order], variance[order])
+        left_out = np.bincount(owner, variance) - kept
         return cls(
             grid,
             owner[order],
@@ -131,7 +128,7 @@ class _MarginalScores:
             list(noises + left_out),
         )
 
-    def rows(self, block: Block) -> SubjectDesigns:
+    def designs(self, block: Block) -> SubjectDesigns:
         """Each subject's rows of every predictor, scaled to unit noise."""
         start = np.sum([curves.start for curves in block.curves], axis=0)
         design, value = np.empty((start[-1], len(self.owner))), np.empty(start[-1])
@@ -141,9 +138,8 @@ class _MarginalScores:
         ):
             here = rows_of(first, curves.counts)
             first = first + curves.counts
-            design[here] = interpolate(
-                self.grid, functions.T / noise**0.5, curves.time
-            ).T
+            scaled = functions.T / noise**0.5
+            design[here] = interpolate(self.grid, scaled, curves.time).T
             value[here] = _residuals(curves, self.grid, mean) / noise**0.5
         return SubjectDesigns.of(start, design, value)
 
@@ -151,15 +147,15 @@ class _MarginalScores:
 def _credible_noise(
     marginal: Moments, functions: Floats, grid: Floats, curves: Curves
 ) -> float:
-    """The marginal's noise, unless the likelihood finds far more.
+    """The marginal noise variance, but at least half the likelihood's estimate.
 
-    A smoother of products can report none at all, and would drown the other predictors.
+    A smoother of products can report almost none, and that predictor would then
+    dominate the others.
     """
-    design = interpolate(grid, functions[:_MOST_SCORES], curves.time).T
-    rows = SubjectDesigns.of(
-        curves.start, design, _residuals(curves, grid, marginal.mu)
-    )
-    return max(float(marginal.sigma2[0]), DiagonalModel.start(rows).fitted().noise / 2)
+    design = interpolate(grid, functions[:_MAX_SCORES], curves.time).T
+    residuals = _residuals(curves, grid, marginal.mu)
+    diagonal = DiagonalModel.start(SubjectDesigns.of(curves.start, design, residuals))
+    return max(float(marginal.sigma2[0]), diagonal.fitted().noise / 2)
 
 
 def _residuals(curves: Curves, grid: Floats, mean: Floats) -> Floats:

@@ -1,14 +1,15 @@
-"""The covariance ``T = L L'`` of the coefficients, by penalised likelihood.
+"""The penalised deviance of the covariance ``T = L L'``, and Newton's method for it.
 
-Coefficients are scaled so that ``T = I`` is a first guess. The penalty is a prior on
-the lower triangle ``L``: entries below the diagonal are normal about zero, with
-estimated variances, and the diagonal is loosely held near one and away from zero.
+Coefficients are scaled so that ``T = I`` is the initial estimate. The penalty is a
+prior on the Cholesky factor ``L``. Entries below the diagonal are normal about zero,
+with estimated variances. The diagonal is shrunk toward one, and kept from zero by a
+logarithmic barrier.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,16 +17,81 @@ from scipy.linalg import lapack
 from fdxr._core.arrays import Floats, Integers
 from fdxr._core.linalg import positions, triangle
 from fdxr._core.moments.likelihood.deviance import Deviance, SubjectDesigns
-from fdxr._core.moments.likelihood.newton import cholesky
 from fdxr._core.moments.standard import MIN_NOISE
+
+MAX_ITERATIONS = 100
+ROUGHLY, TIGHTLY = 0.1, 1e-7  # tolerances
+# A step's gain is its predicted fall in deviance, which is 1 for a standard error.
+# Below this gain the full step is safe, and a line search would compare rounding
+# errors.
+_SMALL_GAIN = 1e-4
+_DIAGONAL_WEIGHT = 3.0  # in subjects
+_FIRST_PENALTY = 30.0
+# Prior degrees of freedom of a group's variance: in the first grouping, and the others.
+_FIRST_WEIGHT, _GROUP_WEIGHT = 0.01, 2.0
+
+
+class Objective(Protocol):
+    """Parameters, with an objective's value and derivatives there."""
+
+    @property
+    def value(self) -> float: ...
+
+    def gradient(self) -> Floats: ...
+
+    def curvatures(self) -> Iterator[Floats]:
+        """Hessians, best first. The last is positive definite but for rounding."""
+        ...
+
+    def moved(self, step: Floats) -> Self: ...
+
+
+AnyObjective = TypeVar("AnyObjective", bound=Objective)
+
+
+@dataclass(frozen=True)
+class Minimum(Generic[AnyObjective]):
+    point: AnyObjective
+    iterations: int
+    converged: bool
+
+
+def minimise(point: AnyObjective, tolerance: float) -> Minimum[AnyObjective]:
+    """Newton's method with backtracking, until a step gains less than ``tolerance``."""
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        gradient = point.gradient()
+        step = -lapack.dpotrs(cholesky(point.curvatures()), gradient, lower=True)[0]
+        gain = -gradient @ step / 2
+        # Parameters are logarithms or relative changes: limit each step to 2.
+        length = min(1.0, 2 / max(np.abs(step).max(), 1e-300))
+        trial = point.moved(length * step)
+        while gain > _SMALL_GAIN and not trial.value < point.value - length * gain / 5:
+            length /= 2
+            if length * gain < _SMALL_GAIN / 100:
+                return Minimum(point, iteration, converged=bool(gain < 0.1))
+            trial = point.moved(length * step)
+        point = trial
+        if gain < tolerance:
+            return Minimum(point, iteration, converged=True)
+    return Minimum(point, MAX_ITERATIONS, converged=False)
+
+
+def cholesky(matrices: Iterable[Floats]) -> Floats:
+    """The Cholesky factor of the first positive definite matrix, or of a bound."""
+    for matrix in matrices:
+        factor, failed = lapack.dpotrf(matrix.T, lower=True)
+        if not failed:
+            return factor
+    return np.diag(np.sqrt(np.abs(matrix).sum(axis=1)))
 
 
 @dataclass(frozen=True)
 class NoisePenalty:
-    """A penalty on the log of the noise, with its first two derivatives.
+    """A penalty on the log of the noise variance, with its first two derivatives.
 
-    It weighs as much as one observation, which settles the noise where no subject is
-    seen twice. For noise-free curves, it adds ``MIN_NOISE`` to every squared residual.
+    It has the weight of one observation, and identifies the noise if no subject is
+    observed twice. For noise-free curves, it adds ``MIN_NOISE`` to every squared
+    residual.
     """
 
     value: float
@@ -34,14 +100,8 @@ class NoisePenalty:
 
     @classmethod
     def at(cls, noise: float, n_observations: int) -> "NoisePenalty":
-        walls = n_observations * MIN_NOISE / noise, 2 * noise
-        return cls(sum(walls) - np.log(noise), walls[1] - walls[0] - 1, sum(walls))
-
-
-_DIAGONAL_WEIGHT = 3.0  # in subjects
-_FIRST_PENALTY = 30.0
-# Degrees of freedom that hold a group's penalty back: in the first grouping, and later.
-_FIRST_WEIGHT, _GROUP_WEIGHT = 0.01, 2.0
+        low, high = n_observations * MIN_NOISE / noise, 2 * noise
+        return cls(low + high - np.log(noise), high - low - 1, low + high)
 
 
 class DevianceLike(Protocol):
@@ -63,7 +123,7 @@ class DevianceLike(Protocol):
 
 @dataclass(frozen=True)
 class PenalisedDeviance:
-    """``L`` and the noise, with their penalised deviance. Steps multiply both."""
+    """``L`` and the noise, with their penalised deviance. Steps are multiplicative."""
 
     deviance_at: Callable[[Floats, float], DevianceLike]
     n_observations: int
@@ -71,29 +131,22 @@ class PenalisedDeviance:
     noise: float
     penalty: Floats  # the prior precision of each entry of ``factor``
     barrier: Floats  # the weight of minus the log of each squared diagonal entry
-    dispersion: float  # the deviance counts this many times less
+    dispersion: float  # divides the deviance, as in quasi-likelihood
 
     @classmethod
-    def start(cls, rows: SubjectDesigns, noise: float, dispersion: float) -> Self:
-        size = rows.design.shape[1]
+    def start(cls, designs: SubjectDesigns, noise: float, dispersion: float) -> Self:
+        size = designs.design.shape[1]
         penalty = np.full((size, size), _FIRST_PENALTY)
         np.fill_diagonal(penalty, _DIAGONAL_WEIGHT)
-        deviance_at = functools.partial(_deviance, rows)
+        deviance_at = functools.partial(_deviance, designs)
         penalty *= dispersion
         factor, barrier = np.eye(size), np.diag(penalty)
-        return cls(
-            deviance_at,
-            rows.n_observations,
-            factor,
-            noise,
-            penalty,
-            barrier,
-            dispersion,
-        )
+        n = designs.n_observations
+        return cls(deviance_at, n, factor, noise, penalty, barrier, dispersion)
 
-    def on(self, rows: SubjectDesigns) -> Self:
+    def on(self, designs: SubjectDesigns) -> Self:
         """The same parameters, for other residuals of the same subjects."""
-        return replace(self, deviance_at=functools.partial(_deviance, rows))
+        return replace(self, deviance_at=functools.partial(_deviance, designs))
 
     @functools.cached_property
     def deviance(self) -> DevianceLike:
@@ -106,40 +159,31 @@ class PenalisedDeviance:
         return self.deviance.value + penalty + self._noise_penalty.value
 
     def gradient(self) -> Floats:
-        covariance_gradient = self.deviance.covariance_gradient + self.factor.T @ (
-            self.penalty * self.factor
-        )
-        covariance_gradient -= np.diag(self.barrier)
-        noise_gradient = self.deviance.noise_gradient + self._noise_penalty.gradient
-        return np.r_[
-            2 * covariance_gradient[triangle(len(covariance_gradient))], noise_gradient
-        ]
+        of_penalty = self.factor.T @ (self.penalty * self.factor)
+        matrix = self.deviance.covariance_gradient + of_penalty - np.diag(self.barrier)
+        of_noise = self.deviance.noise_gradient + self._noise_penalty.gradient
+        return np.r_[2 * matrix[triangle(len(matrix))], of_noise]
 
     def curvatures(self) -> Iterator[Floats]:
-        yield self._with_penalty(
-            self.deviance.hessian(), self.deviance.covariance_gradient
-        )
+        deviance = self.deviance
+        yield self._with_penalty(deviance.hessian(), deviance.covariance_gradient)
         yield self._expected_curvature()
 
     def moved(self, step: Floats) -> Self:
         change = np.tril(step[positions(len(self.factor))])
         np.fill_diagonal(change, np.exp(np.diag(change)))
-        return replace(
-            self, factor=self.factor @ change, noise=self.noise * np.exp(step[-1])
-        )
+        noise = self.noise * np.exp(step[-1])
+        return replace(self, factor=self.factor @ change, noise=noise)
 
     def marginal_deviance(self) -> float:
         """Minus twice the log marginal likelihood, by Laplace, less a constant."""
-        volume = 2 * np.log(np.diag(self._curvature_factor)).sum()
-        volume -= 2 * np.arange(len(self.factor)) @ np.log(np.diag(self.factor))
-        return (
-            self.value / self.dispersion
-            + volume
-            - np.tril(np.log(self.penalty), -1).sum()
-        )
+        log_det = 2 * np.log(np.diag(self._curvature_factor)).sum()
+        log_det -= 2 * np.arange(len(self.factor)) @ np.log(np.diag(self.factor))
+        log_det_prior = np.tril(np.log(self.penalty), -1).sum()
+        return self.value / self.dispersion + log_det - log_det_prior
 
     def effective_df(self) -> Floats:
-        """How far the data, and not the prior, decide each entry: from 0 to 1."""
+        """The effective degrees of freedom of each entry of ``L``, from 0 to 1."""
         inverse = lapack.dpotri(self._curvature_factor, lower=True)[0]
         inverse += np.tril(inverse, -1).T
         size = len(self.factor)
@@ -155,16 +199,14 @@ class PenalisedDeviance:
 
     def _expected_curvature(self) -> Floats:
         values, vectors = np.linalg.eigh(self.deviance.covariance_gradient)
-        bend = vectors * np.maximum(values, 0) @ vectors.T
-        return self._with_penalty(self.deviance.fisher(), bend)
+        positive_part = vectors * np.maximum(values, 0) @ vectors.T
+        return self._with_penalty(self.deviance.fisher(), positive_part)
 
-    def _with_penalty(self, matrix: Floats, covariance_gradient: Floats) -> Floats:
-        """Add the penalty's curvature, and what ``X X'`` adds along this covariance_gradient."""
-        blocks = 2 * (
-            covariance_gradient
-            + self.factor.T @ (self.penalty.T[:, :, None] * self.factor)
-        )
-        for column, where in enumerate(_columns(len(covariance_gradient))):
+    def _with_penalty(self, matrix: Floats, gradient: Floats) -> Floats:
+        """Add the penalty's Hessian, and the chain rule's term for ``T = L L'``."""
+        of_penalty = self.factor.T @ (self.penalty.T[:, :, None] * self.factor)
+        blocks = 2 * (gradient + of_penalty)
+        for column, where in enumerate(_columns(len(gradient))):
             block = blocks[column, column:, column:]
             block[0, 0] *= 2  # The diagonal moves by its logarithm.
             matrix[where] += block
@@ -179,35 +221,35 @@ class PenalisedDeviance:
 def retuned(
     point: PenalisedDeviance, groupings: Sequence[Integers]
 ) -> PenalisedDeviance:
-    """A minimum, with a better penalty: a product of one factor for each grouping.
+    """Update the penalty by empirical Bayes, at a minimum of the penalised deviance.
 
-    Each grouping labels the entries of ``L``. A group's variance becomes its sum of
-    squares over its degrees of freedom, where the marginal likelihood is stationary.
+    Each grouping labels the entries of ``L``, and gives one factor of the penalty. A
+    group's prior variance becomes its sum of squares over its effective degrees of
+    freedom, which is where the marginal likelihood is stationary.
     """
     below = np.tril_indices(len(point.factor), -1)
-    squares, effective_df = point.factor[below] ** 2, point.effective_df()[below]
+    squares, df = point.factor[below] ** 2, point.effective_df()[below]
     labels = [grouping[below] for grouping in groupings]
     penalty = point.penalty.copy()
-    penalty[below] = point.dispersion * _balanced(squares, effective_df, labels)
-    # A column's penalty is for its correlations: cancel its pull on the variance.
+    penalty[below] = point.dispersion * _precisions(squares, df, labels)
+    # The penalty should shrink correlations only: offset its effect on the variances.
     barrier = np.diag(penalty) + np.tril(penalty * point.factor**2, -1).sum(axis=0)
     return replace(point, penalty=penalty, barrier=barrier)
 
 
-def _balanced(
-    squares: Floats, effective_df: Floats, labels: Sequence[Integers]
-) -> Floats:
-    """Each group's own penalty, drawn toward that of the coarser groups before it."""
-    balanced = np.full(len(squares), _FIRST_PENALTY)
+def _precisions(squares: Floats, df: Floats, labels: Sequence[Integers]) -> Floats:
+    """Each group's prior precision, shrunk toward that of the coarser groupings."""
+    precision = np.full(len(squares), _FIRST_PENALTY)
     for depth, label in enumerate(labels):
         weight = _GROUP_WEIGHT if depth else _FIRST_WEIGHT
-        wanted = np.bincount(label, effective_df) + weight
-        balanced *= (wanted / (np.bincount(label, balanced * squares) + weight))[label]
-    return balanced
+        wanted = np.bincount(label, df) + weight
+        found = np.bincount(label, precision * squares) + weight
+        precision *= (wanted / found)[label]
+    return precision
 
 
-def _deviance(rows: SubjectDesigns, factor: Floats, noise: float) -> Deviance:
-    return Deviance.of(rows.reparametrised(factor), noise)
+def _deviance(designs: SubjectDesigns, factor: Floats, noise: float) -> Deviance:
+    return Deviance.of(designs.reparametrised(factor), noise)
 
 
 @functools.lru_cache(maxsize=8)

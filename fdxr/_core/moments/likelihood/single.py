@@ -10,40 +10,33 @@ from fdxr._core.curves import Block
 from fdxr._core.moments.likelihood.deviance import MeanEquations, SubjectDesigns
 from fdxr._core.moments.likelihood.diagonal import DiagonalModel, roughness_basis
 from fdxr._core.moments.likelihood.fit import MixedModelSpec, fit_mixed_model, pilot_of
-from fdxr._core.moments.likelihood.newton import ROUGHLY, minimise
-from fdxr._core.moments.likelihood.objective import PenalisedDeviance
+from fdxr._core.moments.likelihood.objective import ROUGHLY, PenalisedDeviance, minimise
 from fdxr._core.moments.standard import MIN_NOISE, Moments, StandardData
 from fdxr._core.splines import bspline_basis
 
-_FEWEST_SPLINES, _MORE_SPLINES = 14, (20, 28, 40)
+_MIN_SPLINES, _MORE_SPLINES = 14, (20, 28, 40)
 _MANY_SUBJECTS = 20_000
 # Orders of the derivative that measures roughness. The first also serves the mean.
 _ORDERS = (2, 1, 4)
-# In units of deviance: what more splines must gain for each observation, and what
-# settles a tie of orders.
+# In units of deviance: the gain per observation that justifies more splines, and the
+# tolerance within which the lower order wins.
 _GAIN_EACH = 0.01
 _TIE = 1e-3
 
 
-def estimate(subjects: StandardData, grid: Floats) -> Moments:
+def estimate(data: StandardData, grid: Floats) -> Moments:
     """The moments of the first predictor, by penalised likelihood."""
-    pilot, is_whole = pilot_of(subjects)
-    coarse = _first_sketch(pilot, subjects.n_subjects)
-    fits = {order: _first_fit(coarse, order) for order in _ORDERS}
-    order = min(
-        fits, key=lambda order: fits[order][1].marginal_deviance() + _TIE * order
-    )
-    sketch = _refined(coarse, pilot)
-    scale, start = fits[order] if sketch is coarse else _first_fit(sketch, order)
-    size = len(sketch.mean)
-    model = MixedModelSpec(
-        functools.partial(_spline_rows, size),
-        scale,
-        _groupings(size),
-        _mean_shapes(size),
-    )
-    source = None if is_whole else subjects.source
-    fit = fit_mixed_model(model, start, sketch.mean[None], pilot, source)
+    pilot, is_whole = pilot_of(data)
+    coarse = _coarse_fit(pilot, data.n_subjects)
+    fits = {order: _start(coarse, order) for order in _ORDERS}
+    order = min(fits, key=lambda k: fits[k][1].marginal_deviance() + _TIE * k)
+    initial = _refined(coarse, pilot)
+    scale, start = fits[order] if initial is coarse else _start(initial, order)
+    size = len(initial.mean)
+    designs_of = functools.partial(_spline_designs, size)
+    spec = MixedModelSpec(designs_of, scale, _groupings(size), _mean_shapes(size))
+    source = None if is_whole else data.source
+    fit = fit_mixed_model(spec, start, initial.mean[None], pilot, source)
     functions = bspline_basis(grid, size) @ roughness_basis(size, _ORDERS[0])
     factor = functions @ fit.factor
     return Moments(
@@ -77,72 +70,69 @@ def _mean_shapes(size: int) -> list[Floats]:
     ]
 
 
-def _spline_rows(n_splines: int, block: Block) -> SubjectDesigns:
+def _spline_designs(n_splines: int, block: Block) -> SubjectDesigns:
     curves = block.curves[0]
-    rows = SubjectDesigns.of(
-        curves.start, bspline_basis(curves.time, n_splines), curves.value
-    )
-    return rows.reparametrised(roughness_basis(n_splines, _ORDERS[0]))
+    splines = bspline_basis(curves.time, n_splines)
+    designs = SubjectDesigns.of(curves.start, splines, curves.value)
+    return designs.reparametrised(roughness_basis(n_splines, _ORDERS[0]))
 
 
 @dataclass(frozen=True)
 class InitialFit:
-    """A mean, the spectrum of the residuals about it, and the evidence against both."""
+    """A mean, a diagonal covariance about it, and their marginal deviance."""
 
     mean: Floats
-    spectrum: DiagonalModel
+    diagonal: DiagonalModel
     marginal_deviance: float
 
 
-def _sketch(pilot: Block, n_splines: int, dispersion: float) -> InitialFit:
-    rows = _spline_rows(n_splines, pilot)
+def _initial_fit(pilot: Block, n_splines: int, dispersion: float) -> InitialFit:
+    designs = _spline_designs(n_splines, pilot)
     shapes = _mean_shapes(n_splines)
-    mean, spectrum = np.zeros(n_splines), DiagonalModel.start(rows, dispersion)
+    mean, diagonal = np.zeros(n_splines), DiagonalModel.start(designs, dispersion)
     for _ in range(2):
-        equations = MeanEquations.of(spectrum.deviance, np.ones((len(rows), 1)))
-        mean, cost = equations.unwhitened(spectrum.factor, mean[None]).solve(shapes)
-        spectrum = replace(spectrum, rows=rows.minus(mean)).fitted()
-    return InitialFit(mean, spectrum, spectrum.marginal_deviance() + cost)
+        equations = MeanEquations.of(diagonal.deviance, np.ones((len(designs), 1)))
+        mean, cost = equations.unwhitened(diagonal.factor, mean[None]).solve(shapes)
+        diagonal = replace(diagonal, designs=designs.minus(mean)).fitted()
+    return InitialFit(mean, diagonal, diagonal.marginal_deviance() + cost)
 
 
-def _first_sketch(pilot: Block, n_subjects: int) -> InitialFit:
-    # The pilot cannot see the detail that many more subjects will resolve.
-    n_splines = _FEWEST_SPLINES + 2 * (n_subjects > _MANY_SUBJECTS)
-    # Heavy tails make chance look like evidence. They also act through each subject's
-    # overall scale, which does the shape little harm, so only the root is allowed for.
-    dispersion = _sketch(pilot, n_splines, 1.0).spectrum.overdispersion() ** 0.5
-    return _sketch(pilot, n_splines, dispersion)
+def _coarse_fit(pilot: Block, n_subjects: int) -> InitialFit:
+    # Large data resolve more detail than their pilot would choose.
+    n_splines = _MIN_SPLINES + 2 * (n_subjects > _MANY_SUBJECTS)
+    # With heavy tails the marginal likelihood undersmooths, so the deviance is divided
+    # by a dispersion, as in quasi-likelihood. We use the square root of the estimated
+    # overdispersion: part of it is variation in the subjects' scale, which barely
+    # affects the shape of the covariance.
+    dispersion = _initial_fit(pilot, n_splines, 1.0).diagonal.overdispersion() ** 0.5
+    return _initial_fit(pilot, n_splines, dispersion)
 
 
-def _refined(sketch: InitialFit, pilot: Block) -> InitialFit:
-    """The sketch with more splines, for as long as they clearly pay."""
+def _refined(initial: InitialFit, pilot: Block) -> InitialFit:
+    """Add splines while they clearly lower the marginal deviance."""
     time = pilot.curves[0].time
     # With a spline for every time, noise could not be told from the curves.
-    most = 0.75 * len(np.unique(time.round(9)))
-    for n_splines in (n for n in _MORE_SPLINES if n <= most):
-        finer = _sketch(pilot, n_splines, sketch.spectrum.dispersion)
+    max_splines = 0.75 * len(np.unique(time.round(9)))
+    for n_splines in (n for n in _MORE_SPLINES if n <= max_splines):
+        finer = _initial_fit(pilot, n_splines, initial.diagonal.dispersion)
         # Two standard errors, so that a few outlying subjects cannot decide.
-        gains = sketch.spectrum.deviance.each - finer.spectrum.deviance.each
-        chance = 2 * np.sqrt(len(gains)) * gains.std() / sketch.spectrum.dispersion
-        if (
-            not sketch.marginal_deviance - finer.marginal_deviance
-            > chance + _GAIN_EACH * len(time)
-        ):
+        gains = initial.diagonal.deviance.each - finer.diagonal.deviance.each
+        chance = 2 * np.sqrt(len(gains)) * gains.std() / initial.diagonal.dispersion
+        gain = initial.marginal_deviance - finer.marginal_deviance
+        if not gain > chance + _GAIN_EACH * len(time):
             break
-        sketch = finer
-    return sketch
+        initial = finer
+    return initial
 
 
-def _first_fit(sketch: InitialFit, order: int) -> tuple[Floats, PenalisedDeviance]:
-    """A ``MixedModelSpec``'s scale and a rough covariance, in the basis of this order."""
-    size, residuals = len(sketch.mean), sketch.spectrum.rows
+def _start(initial: InitialFit, order: int) -> tuple[Floats, PenalisedDeviance]:
+    """The ``scale`` and a roughly converged fit, for this order of roughness."""
+    size, residuals = len(initial.mean), initial.diagonal.designs
     from_splines = np.linalg.inv(roughness_basis(size, _ORDERS[0]))
     rotation = from_splines @ roughness_basis(size, order)
-    spectrum = replace(
-        sketch.spectrum, rows=residuals.reparametrised(rotation)
-    ).fitted()
-    scale = rotation @ spectrum.factor
-    start = PenalisedDeviance.start(
-        residuals.reparametrised(scale), spectrum.noise, spectrum.dispersion
-    )
+    rotated = replace(initial.diagonal, designs=residuals.reparametrised(rotation))
+    diagonal = rotated.fitted()
+    scale = rotation @ diagonal.factor
+    scaled = residuals.reparametrised(scale)
+    start = PenalisedDeviance.start(scaled, diagonal.noise, diagonal.dispersion)
     return scale, minimise(start, ROUGHLY).point
