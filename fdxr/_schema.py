@@ -7,7 +7,15 @@ only one. A name that starts with an underscore is not public.
 
 from dataclasses import dataclass
 
-FORMAT = 1
+FORMAT = 2
+# What a model may use that a reader of format 1 would ignore, and so get wrong. A model
+# lists those that it uses, and is of format 1 if there are none.
+FEATURES = {
+    "domain": "Times outside the domain are dropped by default, as the user chose it.",
+    "noise_sd": "New data bring a standard error for each observation.",
+    "robust": "Outliers and repeated rows of new data are left out.",
+    "x_transform": "The moments are those of transformed values.",
+}
 
 # The first label along each dimension that only counts.
 COUNTED_FROM = {

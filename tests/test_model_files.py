@@ -1,7 +1,6 @@
 import pytest
 import xarray as xr
 
-from fdxr._schema import FORMAT
 from tests.fixtures import FOLDER, results
 from tests.support import assert_same
 
@@ -21,17 +20,19 @@ def test_a_released_model_still_gives_its_results(path):
     assert "80 subjects" in getattr(model, model.attrs["fdxr_method"]).summary()
 
 
-def test_a_family_that_is_not_known_is_refused():
+@pytest.mark.parametrize("attribute", ["family", "fdxr_features"])
+def test_what_this_release_does_not_know_is_refused(attribute):
     model, new = (
         xr.load_dataset(FOLDER / f"format_1/pleass.{part}.nc")
         for part in ("model", "new")
     )
-    with pytest.raises(ValueError, match="family='tweedie', which this release"):
-        model.assign_attrs(family="tweedie").pleass.predict(new)
+    with pytest.raises(ValueError, match="'tweedie', which this release"):
+        model.assign_attrs({attribute: "tweedie"}).pleass.predict(new)
 
 
 def test_every_format_has_a_model_of_every_method():
-    for version in range(1, FORMAT + 1):
+    for folder in FOLDER.glob("format_*"):
+        version = int(folder.name.removeprefix("format_"))
         for method in ("pleass", "pace", "apls", "fcs"):
             model = xr.load_dataset(FOLDER / f"format_{version}/{method}.model.nc")
             assert model.attrs["fdxr_format"] == version

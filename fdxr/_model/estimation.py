@@ -146,7 +146,8 @@ def assemble(
         labels = labels.for_response(response.values, response.family)
     if method is not None:
         fitted |= ModelVariables(expansion_variables(moments.expansion))
-    dataset = (moments.variables | fitted).dataset(labels)
+    variables = moments.variables | fitted
+    dataset = variables.dataset(labels)
     dataset.attrs |= as_attribute(warnings)
     if len(labels.names) > 1:
         order = [labels.names.index(name) for name in variable_names("x", x)]
@@ -154,7 +155,7 @@ def assemble(
             if np.shape(value) == (len(order),):
                 dataset.attrs[key] = value[order]
         dataset = dataset.isel(predictor=order, predictor_2=order)
-    return dataset if method is None else stamp(dataset, method)
+    return dataset if method is None else stamp(dataset, method, variables.features)
 
 
 def _require_observations(

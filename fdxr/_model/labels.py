@@ -216,10 +216,13 @@ class ModelVariables:
 
     arrays: Mapping[str, Array] = field(default_factory=dict)  # with the schema's axes
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    features: frozenset[str] = frozenset()  # of the schema's ``FEATURES``
 
     def __or__(self, later: Self) -> Self:
         return type(self)(
-            {**self.arrays, **later.arrays}, {**self.attrs, **later.attrs}
+            {**self.arrays, **later.arrays},
+            {**self.attrs, **later.attrs},
+            self.features | later.features,
         )
 
     def dataset(self, labels: Labels) -> xr.Dataset:

@@ -1,7 +1,7 @@
 """What marks a Dataset as a model, and the checks before one is used."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -16,10 +16,10 @@ from fdxr._families import family_of
 from fdxr._messages import listing
 from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
-from fdxr._schema import COUNTED_FROM, EIGENBASIS, FORMAT
+from fdxr._schema import COUNTED_FROM, EIGENBASIS, FEATURES, FORMAT
 
 
-def stamp(model: xr.Dataset, method: str) -> xr.Dataset:
+def stamp(model: xr.Dataset, method: str, features: Collection[str] = ()) -> xr.Dataset:
     """Mark a Dataset as a model, and list its contents for ``open_model``."""
     responses = model["y_mean"].dims if "y_mean" in model else ()
     contents = {
@@ -27,9 +27,16 @@ def stamp(model: xr.Dataset, method: str) -> xr.Dataset:
         "sizes": {dim: n for dim, n in model.sizes.items() if dim not in responses},
         "attributes": [name for name in model.attrs if name != "warnings"],
     }
-    marks = {"fdxr_method": method, "fdxr_format": FORMAT}
+    marks: dict[str, Any] = {"fdxr_method": method, "fdxr_format": 1}
+    if features:
+        marks |= {"fdxr_format": 2, "fdxr_features": " ".join(sorted(features))}
+        contents["attributes"] = [*contents["attributes"], "fdxr_features"]
     model.attrs = marks | model.attrs | {"fdxr_contents": json.dumps(contents)}
     return model
+
+
+def features_of(model: xr.Dataset) -> set[str]:
+    return set(str(model.attrs.get("fdxr_features", "")).split())
 
 
 def require_data(dataset: xr.Dataset, method: str, call: str = "fit") -> None:
@@ -63,6 +70,11 @@ def open_model(model: xr.Dataset, method: str, call: str) -> tuple[xr.Dataset, L
             "of this release. Upgrade fdxr to use it."
         )
     family_of(model.attrs)
+    if unknown := sorted(features_of(model) - FEATURES.keys()):
+        raise ValueError(
+            f"This model uses {listing(unknown)}, which this release of fdxr does not "
+            "know. Upgrade fdxr to use it."
+        )
     _require_contents(model)
     model = undecoded(model)
     labels = Labels.of_model(model)
