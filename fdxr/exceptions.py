@@ -12,7 +12,9 @@ __all__ = [
     "DomainWarning",
     "FdxrWarning",
     "IdentifiabilityWarning",
+    "OutlierWarning",
     "ResamplingWarning",
+    "SkewWarning",
 ]
 
 
@@ -28,6 +30,14 @@ class FdxrWarning(UserWarning):
 
 class DataWarning(FdxrWarning):
     """Some of the input was left out, changed, or read on an assumption."""
+
+
+class OutlierWarning(DataWarning):
+    """Some values are wildly out of line with the rest."""
+
+
+class SkewWarning(FdxrWarning):
+    """Values are so skewed that a transform would predict better."""
 
 
 class DomainWarning(FdxrWarning):

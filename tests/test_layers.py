@@ -25,7 +25,7 @@ LAYERS = {
     """,
     "fdxr._core": """
         __init__ arrays jit
-        curves grid splines linalg
+        box_cox curves grid splines linalg
         data_summary process
         moments
         regression

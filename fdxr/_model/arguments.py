@@ -1,5 +1,6 @@
 """The arguments that several methods take, checked before any smoothing."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from fdxr._core.arrays import Floats
+from fdxr._core.box_cox import BoxCox
 from fdxr._core.moments.binned import face, local_linear, products
 from fdxr._core.moments.likelihood import single
 from fdxr._core.moments.standard import Moments, Smoother
@@ -20,6 +22,7 @@ from fdxr.ragged._time import TimeAxis
 
 MAX_GRID = 2001
 MAX_COMPONENTS = 200
+_MAX_POWER = 5
 OUTSIDE = ("nearest", "drop", "raise")
 SMOOTHERS: dict[str, Callable[..., Moments]] = {
     "likelihood": single.estimate,
@@ -52,6 +55,21 @@ def variable_names(keyword: str, given: Any) -> list[str]:
     if len(set(names)) < len(names):
         raise ValueError(f"{keyword} must name each variable once; got {names}.")
     return list(map(str, names))
+
+
+def read_transform(keyword: str, given: object) -> BoxCox | None:
+    """A transform as the user gives it, or as a model's attribute has its ``name``."""
+    named = {"log": BoxCox(0.0), "sqrt": BoxCox(0.5, is_plain=True)}
+    if given is None or (isinstance(given, str) and given in named):
+        return None if given is None else named[given]
+    if isinstance(given, Real | str) and not isinstance(given, bool):
+        with contextlib.suppress(ValueError):
+            if abs(power := float(given)) <= _MAX_POWER:
+                return BoxCox(power)
+    raise ValueError(
+        f"{keyword} must be 'log', 'sqrt', or a Box-Cox power from -{_MAX_POWER} to "
+        f"{_MAX_POWER}; got {given!r}."
+    )
 
 
 def require_level(level: object) -> None:
