@@ -77,6 +77,11 @@ def among(flags: np.ndarray) -> str:
     return f" for {flags.sum():,} of {flags.size:,} responses" if flags.size > 1 else ""
 
 
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, as in "1 subject" and "1,200 subjects"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def require_name(name: object, known: Collection[Hashable], kind: str) -> None:
     """Refuse a name that is not known, suggesting the nearest."""
     if isinstance(name, Hashable) and name in known:

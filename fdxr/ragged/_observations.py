@@ -12,8 +12,9 @@ import xarray as xr
 from fdxr._blocks import BlockSequence
 from fdxr._core.arrays import Floats, Keys
 from fdxr._core.curves import Block, Curves
-from fdxr._messages import warn
+from fdxr._messages import counted, warn
 from fdxr.ragged._layout.axes import Hints
+from fdxr.ragged._layout.decode import VALID_RANGE, is_outside, valid_limits
 from fdxr.ragged._layout.kinds import Layout, RawBlock
 from fdxr.ragged._layout.labels import keys_of, require_distinct
 from fdxr.ragged._layout.partition import Partition, PerBlock
@@ -21,8 +22,6 @@ from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.grid import dense_blocks
 from fdxr.ragged._operations.matching import RESPONSE, along_subjects, per_subject_of
 from fdxr.ragged._time import TimeAxis
-
-_UNTIMED = "values that have no time: {!r} is missing there."
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,9 @@ def observe(
     keys = _keys(layout, partition, rows)
     if isinstance(rows, list):
         if lost := sum(map(_count_untimed, rows)):
-            warn(f"Left out {lost} {_UNTIMED.format(layout.time)}")
+            warn(
+                f"Left out {counted(lost, 'value')} without a time in {layout.time!r}."
+            )
     else:
         rows = rows.map(functools.partial(_warning_of_untimed, layout.time))
     build = functools.partial(_block, layout.time, tuple(predictors))
@@ -128,7 +129,7 @@ def _count_untimed(rows: RawBlock) -> int:
 
 def _warning_of_untimed(time: Hashable, rows: RawBlock) -> RawBlock:
     if _count_untimed(rows):  # Without a count, Python shows it once for all blocks.
-        warn(f"Left out {_UNTIMED.format(time)}")
+        warn(f"Left out values that have no time: {time!r} is missing there.")
     return rows
 
 
@@ -151,9 +152,37 @@ def _prepare(
                 "for example with pandas.to_numeric, or choose another variable."
             )
     if axis is None:
+        for name in predictors:
+            _warn_of_invalid(name, layout.dataset.variables[name])
+            if time is None:
+                _warn_of_other_axis(layout, name)
         return layout, layout.axis
     axis.require_convertible(layout.axis)
     return layout, axis
+
+
+def _warn_of_invalid(name: str, variable: xr.Variable) -> None:
+    """Values that were not read from a file are not masked by their valid range."""
+    if variable.chunks is None and not variable.attrs.keys().isdisjoint(VALID_RANGE):
+        limits = valid_limits(variable.attrs)
+        is_packed = "scale_factor" in variable.encoding
+        if not is_packed and (n := int(is_outside(variable.values, limits).sum())):
+            warn(
+                f"Used {counted(n, 'value')} of {name!r} outside its valid_min, "
+                "valid_max or valid_range. Mask them with where or, if the attribute "
+                f"came from another variable, delete it from ds[{name!r}].attrs.",
+                about=name,
+            )
+
+
+def _warn_of_other_axis(layout: Layout, name: str) -> None:
+    """Argo floats have corrected values, which belong with corrected pressures."""
+    adjusted = f"{layout.time}_ADJUSTED"
+    if str(name).endswith("_ADJUSTED") and adjusted in layout.dataset.variables:
+        warn(
+            f"{name!r} was read along {layout.time!r}, though the data have "
+            f"{adjusted!r}. Say which you mean, as in time={adjusted!r}."
+        )
 
 
 def _block(time: Hashable, names: Sequence[str], rows: RawBlock, key: Keys) -> Block:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from fdxr._blocks import compute_now
 from fdxr._core.arrays import Floats
-from fdxr.ragged._units import measure
+from fdxr.ragged._units import measure, relative_sign
 
 Kind = Literal["number", "datetime", "duration", "cftime"]
 
@@ -79,7 +79,9 @@ class TimeAxis:
         if (scale, shift) == (1, 0):
             return numbers
         # Dividing by a whole number rounds once: 48 hours are exactly 2 days.
-        return (numbers * scale if scale >= 1 else numbers / _inverse(scale)) + shift
+        return (
+            numbers * scale if abs(scale) >= 1 else numbers / _inverse(scale)
+        ) + shift
 
     def require_convertible(self, source: "TimeAxis") -> None:
         """Refuse an axis whose times cannot be put on this one."""
@@ -96,7 +98,7 @@ class TimeAxis:
                 f"{value!r} is not a length of time. Give a number, a timedelta, or "
                 "text such as '30D' or '12h'."
             ) from None
-        quantity, size = measure(self.unit)
+        quantity, size, _ = measure(self.unit)
         if quantity != "time":
             raise ValueError(
                 f"{value!r} is a duration, but {self.name!r} is {self._description}. "
@@ -166,7 +168,7 @@ class TimeAxis:
     def _parse(self, text: np.ndarray) -> np.ndarray:
         try:
             if self._origin is None:
-                if measure(self.unit)[0] != "time":
+                if measure(self.unit).quantity != "time":
                     raise ValueError
                 parsed = _durations(text.ravel())
             elif self._origin[0] == "standard":
@@ -203,22 +205,33 @@ class TimeAxis:
 
     def _conversion(self, source: "TimeAxis") -> tuple[float, float]:
         """The scale and shift that take the source's numbers to this axis's."""
-        if self.kind == source.kind == "number" and (
+        if source is self:
+            return 1, 0
+        sign = relative_sign(source.attrs, self.attrs)
+        are_numbers = self.kind == source.kind == "number"
+        if are_numbers and (
             None in (self.units, source.units)
             or (self.units, self.calendar) == (source.units, source.calendar)
         ):
-            return 1, 0
-        quantity, size = measure(self.unit)
-        source_quantity, source_size = measure(source.unit)
-        calendar, zero = self._origin or (None, 0.0)
-        source_calendar, source_zero = source._origin or (None, 0.0)
-        if (quantity, calendar) == (source_quantity, source_calendar):
-            return source_size / size, (source_zero - zero) / size
+            return sign, 0
+        new, old = measure(self.unit), measure(source.unit)
+        calendar, zero = self._origin or (None, new.zero)
+        source_calendar, source_zero = source._origin or (None, old.zero)
+        if (new.quantity, calendar) == (old.quantity, source_calendar):
+            return sign * old.size / new.size, (source_zero - zero) / new.size
+        remedy = (
+            "Give the same kind of time, set the 'units' attribute (such as 'days' or "
+            "'seconds since 1970-01-01'), or use ds.fdxr.align_time."
+        )
+        if are_numbers and not (calendar or source_calendar):
+            remedy = (
+                "Convert the values or, if these are two spellings of one unit, set "
+                f"ds[{source.name!r}].attrs['units'] = {self.units!r}."
+            )
         raise ValueError(
             f"The times given are {source._description}, but the axis {self.name!r} is "
-            f"{self._description}, and the units do not say how to convert them. Give "
-            "the same kind of time, set the 'units' attribute (such as 'days' or "
-            "'seconds since 1970-01-01'), or use ds.fdxr.align_time."
+            f"{self._description}, and the units do not say how to convert them. "
+            + remedy
         )
 
     @property

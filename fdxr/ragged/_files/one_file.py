@@ -8,17 +8,21 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from fdxr._messages import missing_extra
 from fdxr.ragged._files.classic import is_truncated
-from fdxr.ragged._layout.decode import default_fill
+from fdxr.ragged._layout.decode import VALID_RANGE, default_fill
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
+_ZARR_MARKS = ("zarr.json", ".zgroup")
+_SUFFIXES = (".nc", ".nc4", ".cdf")
+
 
 def expand(paths: Paths) -> list[str]:
-    """The files that a path, a pattern, or a list of either stands for."""
+    """The files that a path, a folder, a pattern, or a list of them stands for."""
     if not isinstance(paths, str | os.PathLike):
         if isinstance(paths, xr.Dataset) or not isinstance(paths, Iterable):
             raise TypeError(
@@ -30,6 +34,14 @@ def expand(paths: Paths) -> list[str]:
             raise ValueError("The list of files is empty. Give at least one path.")
         return found
     name = os.path.expanduser(paths)
+    if os.path.isdir(name) and not any(Path(name, n).exists() for n in _ZARR_MARKS):
+        inside = (p for p in Path(name).iterdir() if not p.name.startswith("."))
+        if found := sorted(str(p) for p in inside if p.suffix.lower() in _SUFFIXES):
+            return found
+        raise FileNotFoundError(
+            f"The folder {name!r} is no Zarr store, and holds no .nc file. For those "
+            f"in the folders below it, give {os.path.join(name, '**', '*.nc')!r}."
+        )
     if "://" in name or os.path.exists(name):
         return [name]
     if found := sorted(glob.glob(name, recursive=True)):
@@ -37,7 +49,7 @@ def expand(paths: Paths) -> list[str]:
     raise FileNotFoundError(f"No file is called or matches {name!r}.")
 
 
-def open_file(name: str) -> xr.Dataset:
+def open_file(name: str, mask_invalid: bool) -> xr.Dataset:
     """The file's variables, without indexes: xarray would read those at once."""
     is_zarr = os.path.isdir(name) or name.rstrip("/").endswith(".zarr")
     if is_zarr and importlib.util.find_spec("zarr") is None:
@@ -57,7 +69,11 @@ def open_file(name: str) -> xr.Dataset:
         raise
     except (OSError, RuntimeError, ValueError) as error:
         raise unreadable(name, error) from error
-    ds = _decode(raw)
+    for variable in () if mask_invalid else raw.variables.values():
+        variable.attrs = {
+            k: v for k, v in variable.attrs.items() if k not in VALID_RANGE
+        }
+    ds = _decode(_without_records(raw))
     ds.set_close(raw.close)
     return ds
 
@@ -65,8 +81,34 @@ def open_file(name: str) -> xr.Dataset:
 def unreadable(name: str, cause: Any) -> ValueError:
     return ValueError(
         f"Cannot read {name!r}: {cause}. It is truncated or damaged, or is neither "
-        "netCDF nor Zarr. Fetch or write it again; for a table, use fdxr.read_csv."
+        "netCDF nor Zarr. Fetch or write it again; for a table, use fdxr.read_table."
     )
+
+
+def _without_records(raw: xr.Dataset) -> xr.Dataset:
+    """A variable for each field of a compound type, which xarray could not write."""
+    for name in [name for name, v in raw.variables.items() if v.dtype.names]:
+        dims, records = raw.variables[name].dims, raw.variables[name].values
+        raw = raw.drop_vars([name])
+        for field in records.dtype.names or ():
+            values = np.ascontiguousarray(records[field])
+            if values.ndim > len(dims) and values.dtype == "S1":
+                values = values.view(f"S{values.shape[-1]}")[..., 0]
+            more = [f"{name}_{field}_{i}" for i in range(len(dims), values.ndim)]
+            raw[f"{name}_{field}"] = (*dims, *more), values
+    return raw
+
+
+def _dated(raw: xr.Dataset) -> dict[str, bool]:
+    """Which variables can be dates. "days since entry" and months stay numbers."""
+    dated = {}
+    for name, variable in raw.variables.items():
+        if " since " in str(variable.attrs.get("units")):
+            try:
+                xr.decode_cf(xr.Dataset({"v": variable}))
+            except (ValueError, OverflowError):
+                dated[str(name)] = dated[variable.attrs.get("bounds", name)] = False
+    return dated
 
 
 def _decode(raw: xr.Dataset) -> xr.Dataset:
@@ -77,6 +119,8 @@ def _decode(raw: xr.Dataset) -> xr.Dataset:
         is_packed = "scale_factor" in attrs and "_Unsigned" not in attrs
         if fill is not None and (is_packed or " since " in str(attrs.get("units"))):
             attrs.setdefault("_FillValue", fill[()])
+        if variable.dtype.kind == "S" and attrs.get("_FillValue") in (b" ", b"", " "):
+            del attrs["_FillValue"]  # Blank text is missing anyway.
     # Under other names, since decode_cf would read these into indexes.
     aside = {f"{dim} (aside)": dim for dim in raw.dims if dim in raw.variables}
     raw = raw.rename_vars({dim: name for name, dim in aside.items()})
@@ -86,8 +130,8 @@ def _decode(raw: xr.Dataset) -> xr.Dataset:
         warnings.filterwarnings("ignore", ".* has multiple fill values")
         try:
             ds = xr.decode_cf(raw, decode_timedelta=durations)
-        except ValueError:  # Such as "days since entry", or months: keep the numbers.
-            ds = xr.decode_cf(raw, decode_times=False, decode_timedelta=durations)
+        except ValueError:
+            ds = xr.decode_cf(raw, decode_times=_dated(raw), decode_timedelta=durations)
     coords = xr.Coordinates({dim: ds.variables[n] for n, dim in aside.items()}, {})
     ds = ds.drop_vars(aside).assign_coords(coords)
     for variable in ds.variables.values():

@@ -1,12 +1,13 @@
 """Put a contiguous ragged Dataset together."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr.ragged._layout.axes import Hints, bounds_of
+from fdxr.ragged._layout.axes import VERTICAL_NAMES, Hints, bounds_of
 from fdxr.ragged._layout.bookkeeping import (
     COUNT,
     FIRST_ROW,
@@ -18,6 +19,7 @@ from fdxr.ragged._layout.bookkeeping import (
 )
 from fdxr.ragged._layout.decode import is_known
 from fdxr.ragged._layout.kinds import Layout, Ragged
+from fdxr.ragged._layout.labels import ID_ROLES
 from fdxr.ragged._layout.partition import Partition, PerBlock, chunks_of, rechunked
 from fdxr.ragged._layout.recognise import recognise
 
@@ -25,7 +27,9 @@ from fdxr.ragged._layout.recognise import recognise
 _VALUE_ENCODING = (
     *("dtype", "units", "calendar", "scale_factor", "add_offset", "_Unsigned"),
     *("_FillValue", "missing_value", "bounds", "zlib", "complevel", "shuffle"),
+    "coordinates",
 )
+_CF_VERSION = "CF-1.11"
 
 
 def to_ragged(ds: xr.Dataset, *, time: str | None = None) -> xr.Dataset:
@@ -106,7 +110,7 @@ def rebuilt(
         stored = None if recounted else ds.variables[layout.count]
         ds = ds.drop_vars([layout.count])
     if FIRST_ROW not in ds.variables:
-        ds, obs = _made_ours(ds, obs), OBS
+        ds, obs = _made_ours(ds, subject, obs, time), OBS
     guards = {n: ds.variables[n] for n in (FIRST_ROW, OWNER) if n in ds.variables}
     ds = assemble(ds.drop_vars(guards), counts, subject, obs, time, stored)
     for name, guard in guards.items():
@@ -138,20 +142,78 @@ def assemble(
         pieces = partition.stream(partition.of_subjects(source)).map(whole_counts)
         data = partition.join(pieces, counts.dtype)
     ds = ds.assign_coords(bookkeeping(data, partition, subject, obs, time))
-    return ds.set_coords([time])
+    return with_true_conventions(ds.set_coords([time]), subject, time)
 
 
-def _made_ours(ds: xr.Dataset, obs: Hashable) -> xr.Dataset:
+def with_true_conventions(
+    ds: xr.Dataset, subject: Hashable, time: Hashable
+) -> xr.Dataset:
+    """The Dataset, claiming CF only if its source did and that still holds.
+
+    Other conventions, such as Argo's, fix a layout that it no longer has.
+    """
+    claimed = ds.attrs.get("Conventions")
+    if claimed is None:
+        return ds
+    # A coordinate variable must be numeric and monotonic, and time needs an origin.
+    labels, attrs = ds.indexes.get(subject), ds.variables[time].attrs
+    are_ordered = labels is None or (
+        labels.dtype.kind in "iufM"
+        and (labels.is_monotonic_increasing or labels.is_monotonic_decreasing)
+    )
+    is_dated = ds.variables[time].dtype.kind in "MO" or " since " in str(
+        attrs.get("units")
+    )
+    holds = are_ordered and (is_dated or attrs.get("axis") != "T")
+    is_cf = holds and re.search(r"CF-(\d+)\.(\d+)", str(claimed))
+    ds = ds.copy()
+    del ds.attrs["Conventions"]
+    if is_cf:  # The guards are 64-bit integers, which early versions do not allow.
+        is_later = (int(is_cf[1]), int(is_cf[2])) > (1, 11)
+        ds.attrs["Conventions"] = is_cf[0] if is_later else _CF_VERSION
+    if ds.attrs.get("Conventions") != claimed:
+        ds.attrs.setdefault("source_conventions", claimed)
+    return ds
+
+
+def _made_ours(
+    ds: xr.Dataset, subject: Hashable, obs: Hashable, time: Hashable
+) -> xr.Dataset:
     """A Dataset from elsewhere with our name for the rows, and fit to be written."""
     names = {*ds.variables, *ds.dims} - {obs}
     refuse_reserved(names, "ds.rename({})")
     ds = ds.copy() if obs == OBS else ds.swap_dims({obs: OBS}).copy()
-    for variable in ds.variables.values():
+    # xarray names only the coordinates that lie along a variable's own dimensions.
+    places = [
+        name
+        for name, variable in ds.variables.items()
+        if variable.dims == (subject,) and name != subject and _locates(variable)
+    ]
+    ds = ds.set_coords(places)
+    along = [n for n, c in ds.coords.items() if c.dims == (OBS,) and n != OBS]
+    not_data = {*ds.coords, time, *bounds_of(ds)}
+    for name, variable in ds.variables.items():
+        old = variable.encoding
         if OBS in variable.dims:
-            old = variable.encoding
             variable.encoding = {key: old[key] for key in _VALUE_ENCODING if key in old}
+        listed = [n for n in str(old.get("coordinates", "")).split() if n in ds.coords]
+        variable.encoding.pop("coordinates", None)
+        is_data = OBS in variable.dims and name not in not_data
+        if is_data and (places or listed) and "coordinates" not in variable.attrs:
+            listed = [*listed, *map(str, [*places, *along, time, OWNER])]
+            variable.encoding["coordinates"] = " ".join(dict.fromkeys(listed))
     ds.encoding = {}
     return ds
+
+
+def _locates(variable: xr.Variable) -> bool:
+    """Whether a variable says which feature this is, or where or when (CF 9.5)."""
+    attrs = variable.attrs
+    return (
+        attrs.get("cf_role") in ID_ROLES
+        or attrs.get("axis") in ("X", "Y", "T")
+        or attrs.get("standard_name") in ("latitude", "longitude", "time")
+    )
 
 
 def _filled_slots(layout: Layout, partition: Partition) -> PerBlock:
@@ -171,8 +233,8 @@ def _filled(time: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
     filled = np.zeros(arrays[0].shape[:2], bool)
     for array in arrays:
         known = is_known(array).any(axis=tuple(range(2, array.ndim)))
-        # Whole numbers cannot be missing: where there is no time, they are padding.
-        filled |= known & ~pd.isna(time) if array.dtype.kind in "iub" else known
+        # Where there is no time, whole numbers and flags are padding.
+        filled |= known & ~pd.isna(time) if array.dtype.kind in "iubU" else known
     return filled
 
 
@@ -186,7 +248,13 @@ def _kept(values: np.ndarray, keep: np.ndarray) -> np.ndarray:
 
 
 def mark_time_series(ds: xr.Dataset, subject: str, time: str) -> None:
-    """Declare a new Dataset a collection of time series, in place."""
-    ds.attrs.update(Conventions="CF-1.11", featureType="timeSeries")
-    ds.variables[subject].attrs["cf_role"] = "timeseries_id"
-    ds.variables[time].attrs["axis"] = "T"
+    """Give a new Dataset the marks by which CF readers know its layout, in place.
+
+    It does not claim the conventions, which also ask for positions and dates.
+    """
+    is_profile = time.lower() in VERTICAL_NAMES
+    ds.attrs["featureType"] = "profile" if is_profile else "timeSeries"
+    role = "profile_id" if is_profile else "timeseries_id"
+    ds.variables[subject].attrs["cf_role"] = role
+    if ds.variables[time].dtype.kind == "M" or time.lower() == "time":
+        ds.variables[time].attrs["axis"] = "T"

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from fdxr._blocks import Array, in_memory
-from fdxr._messages import require_name
+from fdxr._messages import counted, require_name
 from fdxr.ragged._layout.decode import default_fill
 from fdxr.ragged._layout.partition import Partition, PerBlock
 
@@ -31,6 +31,12 @@ REMEDY = (
     "their observations, or the reverse. Go back to the Dataset as it was, and use "
     "ds.fdxr.isel or ds.fdxr.sel to choose or order subjects and ds.fdxr.where to "
     "choose observations."
+)
+
+CROSSED = (
+    "xarray pairs every subject with every observation when the two meet. To give each "
+    "observation its own subject's value, use ds.fdxr.broadcast; to choose subjects or "
+    "observations, ds.fdxr.isel or ds.fdxr.where."
 )
 
 
@@ -102,7 +108,8 @@ def require_total(counts: np.ndarray, name: Hashable, n_rows: int) -> None:
     if counts.max(initial=0) > n_rows or counts.sum() != n_rows:
         raise ValueError(
             f"The counts {name!r} add up to {counts.sum(dtype=float):.0f}, but there "
-            f"are {n_rows} observations. {REMEDY}"
+            f"{'is' if n_rows == 1 else 'are'} {counted(n_rows, 'observation')}. "
+            + REMEDY
         )
 
 

@@ -12,6 +12,7 @@ from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Floats
 from fdxr._messages import listing
 from fdxr.ragged._layout.bookkeeping import (
+    CROSSED,
     OWNER,
     REMEDY,
     guarded,
@@ -80,7 +81,7 @@ class Layout(abc.ABC):
             raise ValueError(
                 f"{name!r} has dimensions {dims}, not one value for each observation "
                 "of a curve. "
-                + (REMEDY if crossed else f"Choose among {listing(choices, 20)}.")
+                + (CROSSED if crossed else f"Choose among {listing(choices, 20)}.")
             )
 
     def adopt(self, values: xr.DataArray, what: str) -> xr.Variable:

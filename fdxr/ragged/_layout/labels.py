@@ -1,6 +1,6 @@
 """Subjects' labels: where they are, that they differ, and their hashes."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -77,6 +77,18 @@ def labels_of(ds: xr.Dataset | xr.DataArray, subject: Hashable) -> pd.Index | No
     if subject in ds.coords:
         return pd.Index(in_memory(ds.coords[subject].data))
     return None
+
+
+def joined_labels(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """One label from several, such as "5900865_12" from a float and a cycle."""
+    columns = [pd.Series(part).convert_dtypes().astype(str) for part in parts]
+    n_distinct = len(pd.concat(columns, axis=1).drop_duplicates())
+    separator = "_"
+    while True:  # ("a_b", "c") and ("a", "b_c") must stay apart.
+        labels = columns[0].str.cat(columns[1:], sep=separator)
+        if labels.nunique() == n_distinct:
+            return labels.to_numpy(object)
+        separator = "|" if separator == "_" else f"<{separator}>"
 
 
 def require_distinct(labels: pd.Index | None, what: str) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fdxr._blocks import in_memory
-from fdxr._messages import listing, warn
+from fdxr._messages import counted, listing, warn
 from fdxr.ragged._layout.axes import Hints, find_dimensions, find_shared_time, find_time
 from fdxr.ragged._layout.bookkeeping import (
     COUNT,
@@ -21,8 +21,14 @@ from fdxr.ragged._layout.bookkeeping import (
     refuse_reserved,
     require_total,
     require_variable,
+    whole_counts,
 )
-from fdxr.ragged._layout.decode import decoded, default_fill
+from fdxr.ragged._layout.decode import (
+    decoded,
+    default_fill,
+    missing_outside,
+    with_variables,
+)
 from fdxr.ragged._layout.kinds import Ragged, Rectangular
 from fdxr.ragged._layout.labels import (
     ID_ROLES,
@@ -30,9 +36,8 @@ from fdxr.ragged._layout.labels import (
     require_distinct,
     with_labels,
 )
+from fdxr.ragged._layout.nested import NESTED, by_profile, on_shared_rows, with_platform
 from fdxr.ragged._layout.partition import array_of, take
-
-_NESTED = ("timeseriesprofile", "trajectoryprofile")
 
 
 def recognise(
@@ -56,17 +61,30 @@ def locate(
     ds: xr.Dataset, hints: Hints, names: Sequence[Hashable] = ()
 ) -> Ragged | Rectangular:
     """The layout alone, without a look at the labels."""
-    if FIRST_ROW not in ds.variables:  # It comes from another program.
-        ds = decoded(ds)
+    if FIRST_ROW in ds.variables:
+        return _flat(ds, hints, names)
+    ds = decoded(ds)  # It comes from another program.
+    counts = [n for n, v in ds.variables.items() if "sample_dimension" in v.attrs]
+    if len({ds.variables[name].attrs["sample_dimension"] for name in counts}) > 1:
+        ds = on_shared_rows(ds, counts, hints)
+    index = with_attribute(ds, "instance_dimension")
+    if index is not None and not any(
+        ds[index].dims == ds[n].dims for n in counts if n in ds
+    ):
+        return _flat(ds, hints, names)
+    if index is None and str(ds.attrs.get("featureType")).lower() not in NESTED:
+        return _flat(ds, hints, names)
+    layout = _flat(by_profile(ds, index, hints), hints, names)
+    ds = with_platform(layout.dataset, layout.subject)
+    return dataclasses.replace(layout, dataset=ds)
+
+
+def _flat(
+    ds: xr.Dataset, hints: Hints, names: Sequence[Hashable]
+) -> Ragged | Rectangular:
+    """The layout of a Dataset that has one level of subjects."""
     count, index = _count_variable(ds), with_attribute(ds, "instance_dimension")
-    feature = str(ds.attrs.get("featureType", "with both counts and an index"))
-    if feature.lower() in _NESTED or (count is not None and index is not None):
-        raise ValueError(
-            f"The feature type {feature} is nested two deep, and fdxr reads one level: "
-            "timeSeries, profile or trajectory. Flatten it to one row per observation, "
-            "and use fdxr.from_dataframe."
-        )
-    if count is not None:
+    if count is not None and not _is_padded(ds, count):
         return _contiguous(ds, count, hints)
     if index is not None:
         return _indexed(ds, index, hints)
@@ -75,14 +93,73 @@ def locate(
             "The Dataset has lost its counts. When you select variables, keep them: "
             f"ds[[..., {COUNT!r}]]. To select subjects, use ds.fdxr.isel."
         )
-    label = with_attribute(ds, "cf_role", ID_ROLES) or hints.subject
-    if label in ds.variables and ds.variables[label].ndim == 0:
+    if (label := _lone_label(ds, hints, names)) is not None:
         return _single_feature(ds, label, hints)
     subject, obs = find_dimensions(ds, hints, names)
-    time = find_shared_time(ds, subject, obs, hints)
+    time = find_shared_time(ds, subject, obs, hints, names)
     if time not in ds.variables:
         ds = ds.assign_coords({obs: np.arange(ds.sizes[obs])})
+    ds = _without_counts(ds, count or COUNT, subject, obs, time)
     return Rectangular(ds, subject, obs, time)
+
+
+def _is_padded(ds: xr.Dataset, count: Hashable) -> bool:
+    """Whether counts only say how much of each row of some arrays is filled."""
+    variable = ds.variables[count]
+    dims = {variable.attrs.get("sample_dimension", OBS), *variable.dims}
+    if FIRST_ROW in ds.variables or not any(
+        len(dims) == 2 and set(v.dims) == dims for v in ds.variables.values()
+    ):
+        return False
+    (obs,) = dims - set(variable.dims)
+    return bool(read_counts(variable, count).sum() != ds.sizes[obs]) or not any(
+        v.dims == (obs,) for v in ds.data_vars.values()
+    )
+
+
+def _without_counts(
+    ds: xr.Dataset, count: Hashable, subject: Hashable, obs: Hashable, time: Hashable
+) -> xr.Dataset:
+    """Padded arrays without their own counts, which ours will replace."""
+    variable = ds.variables.get(count)
+    if (
+        variable is None
+        or variable.dims != (subject,)
+        or variable.dtype.kind not in "iuf"
+    ):
+        return ds
+    counts = whole_counts(in_memory(variable.data))
+    if counts.dtype.kind != "i" or np.any((counts < 0) | (counts > ds.sizes[obs])):
+        return ds
+    ds, times = ds.drop_vars([count]), ds.variables[time]
+    if times.ndim == 1 or times.dtype.kind not in "iufMm":
+        return ds
+    # One time in all the slots beyond the counts, such as 0, is undeclared padding.
+    lengths = xr.Variable((subject,), counts)
+    used = xr.Variable((obs,), np.arange(ds.sizes[obs])) < lengths
+    beyond = in_memory(times.where(~used).transpose(subject, obs).data[:, -1])
+    if len(pd.unique(beyond[~pd.isna(beyond)])) != 1:
+        return ds
+    arrays = {n: v for n, v in ds.variables.items() if {subject, obs} <= set(v.dims)}
+    return with_variables(ds, {n: missing_outside(v, used) for n, v in arrays.items()})
+
+
+def _lone_label(
+    ds: xr.Dataset, hints: Hints, names: Sequence[Hashable]
+) -> Hashable | None:
+    """A name for the subjects' dimension, if one subject comes without it."""
+    label = with_attribute(ds, "cf_role", ID_ROLES) or hints.subject
+    if label in ds.variables:
+        variable = ds.variables[label]
+        arrays = [v for v in ds.variables.values() if v.ndim > 1]
+        is_apart = not any(set(variable.dims) & set(v.dims) for v in arrays)
+        return label if variable.size == 1 and is_apart else None
+    if any(ds.variables[name].ndim > 1 for name in names or ds.data_vars):
+        return None
+    if names and all(ds.variables[n].dims == (hints.likely_time,) for n in names):
+        return label if label not in ds.dims else None  # one new curve for a model
+    feature = str(ds.attrs.get("featureType")).lower()
+    return "subject" if feature in ("timeseries", "profile", "trajectory") else None
 
 
 def with_attribute(
@@ -152,7 +229,7 @@ def _indexed(ds: xr.Dataset, index: Hashable, hints: Hints) -> Ragged:
     order = None
     if unwritten.any():
         if lost := _count_timed(ds.variables[time], unwritten):
-            warn(f"Left out {lost} rows that have no subject in {index!r}.")
+            warn(f"Left out {counted(lost, 'row')} without a subject in {index!r}.")
         order = np.flatnonzero(~unwritten)
         owner = owner[order]
     if owner.dtype.kind not in "iuf" or np.any(
@@ -172,6 +249,8 @@ def _indexed(ds: xr.Dataset, index: Hashable, hints: Hints) -> Ragged:
 
 def _single_feature(ds: xr.Dataset, label: Hashable, hints: Hints) -> Ragged:
     """One subject, in a file that leaves its dimension out (CF section 9.2)."""
+    if label in ds.variables:  # Gliders keep it, with length 1, for the label alone.
+        ds = ds.squeeze(ds.variables[label].dims)
     time = find_time(ds, [n for n, v in ds.variables.items() if v.ndim == 1], hints)
     (obs,) = ds.variables[time].dims
     scalars = {n: v.set_dims([label]) for n, v in ds.variables.items() if v.ndim == 0}

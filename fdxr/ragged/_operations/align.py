@@ -9,7 +9,7 @@ import xarray as xr
 
 from fdxr._blocks import is_lazy
 from fdxr._messages import require_name, warn
-from fdxr.ragged._layout.assemble import as_ragged
+from fdxr.ragged._layout.assemble import as_ragged, with_true_conventions
 from fdxr.ragged._layout.axes import Hints, bounds_of
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING
 from fdxr.ragged._layout.kinds import Ragged, RawBlock, Rectangular
@@ -72,14 +72,18 @@ def align_time(
     attrs = {"long_name": f"{layout.time} since each subject's origin"}
     if axis.kind == "number" and axis.unit:
         attrs["units"] = axis.unit
-    attrs |= {key: old.attrs[key] for key in ("axis", "bounds") if key in old.attrs}
+    attrs |= {
+        key: old.attrs[key]
+        for key in ("axis", "positive", "bounds")
+        if key in old.attrs
+    }
     new = xr.Variable(old.dims, partition.join(since, dtype, partition.rows), attrs)
     ds = ds.assign_coords({layout.time: new})
     for name, bounded in bounds_of(ds).items():
         if bounded == layout.time:
             moved = new + (ds.variables[name] - old)
             ds[name] = (moved.dims, moved.data)
-    return ds
+    return with_true_conventions(ds, layout.subject, layout.time)
 
 
 def _origins(layout: Ragged | Rectangular, origin: Any) -> xr.DataArray:

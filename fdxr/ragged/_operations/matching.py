@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from fdxr._blocks import is_lazy
-from fdxr._messages import listing, warn
-from fdxr.ragged._layout.bookkeeping import REMEDY, require_variable
+from fdxr._messages import counted, listing, warn
+from fdxr.ragged._layout.bookkeeping import CROSSED, require_variable
 from fdxr.ragged._layout.kinds import Layout, Ragged
 from fdxr.ragged._layout.labels import labels_of, require_distinct
 from fdxr.ragged._operations.reduce import constant
@@ -31,12 +31,24 @@ def along_subjects(layout: Layout, y: Any, what: str = "response") -> xr.DataArr
     subject = layout.subject
     if not isinstance(y, xr.DataArray):
         y = _labelled(layout, y, what)
+    if (
+        not isinstance(layout, Ragged)
+        and layout.obs in y.dims
+        and subject not in y.dims
+    ):
+        raise ValueError(
+            f"The {what} has a value for each of "
+            f"{counted(y.sizes[layout.obs], 'time')} along {layout.obs!r}, but needs "
+            f"one for each of {counted(layout.n_subjects, 'subject')} along "
+            f"{subject!r}. If the curves run along {subject!r}, say so with "
+            f"time={subject!r}."
+        )
     if layout.is_observed(y.dims):
         return constant(layout, layout.adopt(y, what), y.name or what)
     if isinstance(layout, Ragged) and layout.obs in y.dims:
         raise ValueError(
             f"The {what} has dimensions {y.dims}, so not one value for each subject. "
-            + REMEDY
+            + CROSSED
         )
     if subject not in y.dims:
         raise ValueError(
