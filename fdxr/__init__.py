@@ -18,6 +18,7 @@ if _typing.TYPE_CHECKING:
         from_wide,
         open_dataset,
         read_csv,
+        read_table,
     )
 
 __version__ = "0.1.0"
@@ -29,6 +30,7 @@ __all__ = [
     "from_wide",
     "open_dataset",
     "read_csv",
+    "read_table",
     "simulate",
 ]
 

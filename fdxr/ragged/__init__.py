@@ -15,7 +15,8 @@ from fdxr.ragged._operations.reduce import last as last
 from fdxr.ragged._operations.subset import isel as isel
 from fdxr.ragged._operations.subset import sel as sel
 from fdxr.ragged._operations.subset import where as where
-from fdxr.ragged._tables.csv.read import read_csv as read_csv
 from fdxr.ragged._tables.long import from_dataframe as from_dataframe
 from fdxr.ragged._tables.long import from_lists as from_lists
+from fdxr.ragged._tables.read import read_csv as read_csv
+from fdxr.ragged._tables.read import read_table as read_table
 from fdxr.ragged._tables.wide import from_wide as from_wide

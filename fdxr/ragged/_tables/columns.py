@@ -27,7 +27,7 @@ def as_pandas(table: Any) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"Expected a pandas or polars DataFrame, not {type(table).__name__}. For a "
-            "file, use fdxr.read_csv or fdxr.open_dataset."
+            "file, use fdxr.read_table or fdxr.open_dataset."
         )
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()].unique()

@@ -1,22 +1,30 @@
 """Ragged Datasets from long tables and from lists."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._messages import listing, require_name, warn
+from fdxr._messages import counted, listing, require_name, warn
 from fdxr.ragged._layout.assemble import assemble, mark_time_series
 from fdxr.ragged._layout.bookkeeping import OBS, refuse_reserved
+from fdxr.ragged._layout.labels import joined_labels
 from fdxr.ragged._operations.reduce import only_values
+from fdxr.ragged._tables.cleaning import columns as cleaning
 from fdxr.ragged._tables.columns import as_pandas, listed, netcdf_names, plain_column
 from fdxr.ragged._time import TimeAxis
 
 
 def from_dataframe(
-    table: Any, subject: str, time: str, per_subject: str | Iterable[str] = ()
+    table: Any,
+    subject: str | Iterable[str],
+    time: str,
+    per_subject: str | Iterable[str] = (),
+    *,
+    clean: bool | None = None,
+    **options: Any,
 ) -> xr.Dataset:
     """A ragged Dataset from a long table, which has one row for each observation.
 
@@ -24,13 +32,22 @@ def from_dataframe(
     ----------
     table : pandas.DataFrame or polars.DataFrame
         Named levels of a pandas index count as columns.
-    subject : str
-        The column that labels the subjects. It names their dimension.
+    subject : str or list of str
+        The column that labels the subjects. It names their dimension. Several are
+        joined: ``["float", "cycle"]`` gives labels such as ``"7_12"`` along
+        ``float_cycle``, and both stay as variables of the subjects.
     time : str
         The column of numbers, dates or durations that orders the observations. Dates
-        with a time zone are converted to UTC.
+        with a time zone are converted to UTC. Text, such as ``"week 4"``, is read as
+        `read_table` reads it.
     per_subject : str or list of str
         Columns that have one value for each subject. The others lie along ``obs``.
+    clean : bool, optional
+        Whether to read text as `read_table` does, so that ``"12%"`` becomes a number.
+        By default text stays text, with a warning where it looks like numbers.
+    **options
+        Keywords of that cleaning, which turn it on: ``decimal``, ``dayfirst``,
+        ``date_format``, ``na_values``, ``detection_limit``, ``text`` and ``rename``.
 
     Returns
     -------
@@ -46,38 +63,130 @@ def from_dataframe(
     >>> ds.id.values, ds.rowsize.values, ds.x.values
     (array([3, 7]), array([1, 2]), array([2., 3., 1.]))
     """
-    table = as_pandas(table)
-    per_subject = listed(per_subject)
-    for name in (subject, time, *per_subject):
+    table, attrs = as_pandas(table).reset_index(drop=True), cleaning.Attributes()
+    how = cleaning.Cleaning(listed(subject), time, listed(per_subject), **options)
+    if options and clean is False:
+        raise TypeError(f"{listing(options)} cannot be given with clean=False.")
+    if clean or options:
+        table, attrs = cleaning.clean(table, how)
+    elif clean is None:
+        for name in how.named:
+            require_name(name, table.columns, "column")
+        if _is_text(table[time]):
+            parsed, attrs = cleaning.clean(table[[time]], cleaning.Cleaning((), time))
+            table[time] = parsed[time]
+        remedy = "Convert it with clean=True, or keep it with clean=False."
+        warn_of_text(table.drop(columns=how.subject), remedy)
+    return from_long(table, how.subject, time, how.others, attrs)
+
+
+def _is_text(column: pd.Series) -> bool:
+    if column.dtype.kind != "O":
+        return False
+    distinct = plain_column(column.drop_duplicates())
+    return pd.api.types.infer_dtype(distinct) == "string"
+
+
+def warn_of_text(table: pd.DataFrame, remedy: str) -> None:
+    """Warn of each column of text that looks like numbers."""
+    for name in [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]:
+        if _is_text(column := table[name]):
+            distinct = column.dropna().drop_duplicates().map(str).astype(object)
+            cleaning.warn_of_numbers(distinct, remedy)
+
+
+def with_one_subject(
+    table: pd.DataFrame, subjects: Sequence[str]
+) -> tuple[pd.DataFrame, str]:
+    """The table with one column that labels the subjects, and that column's name.
+
+    One that is made from several is categorical, in the order of its parts.
+    """
+    if len(subjects) == 1:
+        return table, subjects[0]
+    name = "_".join(map(str, subjects))
+    if not subjects or len(set(subjects)) < len(subjects) or name in table:
+        raise ValueError(
+            f"subject must list different columns, and their joint name {name!r} must "
+            f"be free; got {list(subjects)}."
+        )
+    codes, labels = zip(*(_subjects(table[each]) for each in subjects), strict=True)
+    parts = pd.DataFrame(dict(enumerate(codes)))
+    whole = parts[(parts >= 0).all(axis=1)]
+    owner = whole.groupby(list(whole)).ngroup().reindex(parts.index, fill_value=-1)
+    distinct = whole.drop_duplicates().sort_values(list(whole))
+    joined = joined_labels([each[distinct[i]] for i, each in enumerate(labels)])
+    return table.assign(**{name: pd.Categorical.from_codes(owner, joined)}), name
+
+
+def from_long(
+    table: pd.DataFrame,
+    subjects: Sequence[str],
+    time: str,
+    per_subject: Sequence[str],
+    attrs: cleaning.Attributes,
+) -> xr.Dataset:
+    """The Dataset of a long table whose columns have their final types."""
+    for name in (*subjects, time, *per_subject):
         require_name(name, table.columns, "column")
-    if subject == time or time in per_subject:
+    if time in (*subjects, *per_subject):
         raise ValueError(
             f"The time {time!r} cannot also be the subject or per subject."
         )
     refuse_reserved(table.columns, "table.rename(columns={})")
+    table, subject = with_one_subject(table, subjects)
+    per_subject = [*per_subject, *subjects]
+    per_subject += [n for p in per_subject if (n := f"{p}_censored") in attrs]
     legal = netcdf_names(table.columns)
-    table = table.rename(columns=legal)
+    table, attrs = table.rename(columns=legal), {legal[n]: a for n, a in attrs.items()}
     subject, time, *per_subject = (legal[n] for n in (subject, time, *per_subject))
 
     columns = {name: plain_column(table[name]) for name in table if name != subject}
-    owner, labels = _subjects(table[subject])
+    if len(subjects) == 1:
+        owner, labels = _subjects(table[subject])
+    else:
+        joined = table[subject].cat
+        owner, labels = joined.codes.to_numpy(int), joined.categories.to_numpy(object)
+        for name in subjects:  # A row that lacks a label has made floats of integers.
+            codes, distinct = _subjects(table[legal[name]])
+            columns[legal[name]] = distinct[codes] if len(distinct) else codes
     numbers = _time_numbers(columns[time], time)
     placed = (owner >= 0) & ~np.isnan(numbers)
     if not placed.all():
+        lacking = {
+            f"a subject ({subject!r})": np.sum(owner < 0),
+            f"a time ({time!r})": np.sum(~placed & (owner >= 0)),
+        }
         warn(
-            f"Left out {np.sum(~placed)} of {len(table)} rows: {np.sum(owner < 0)} "
-            f"without a subject ({subject!r}) and {np.sum(~placed & (owner >= 0))} "
-            f"without a time ({time!r})."
+            f"Left out {np.sum(~placed):,} of {counted(len(table), 'row')}: "
+            + " and ".join(f"{n:,} without {what}" for what, n in lacking.items() if n)
+            + "."
         )
     order = _sorted_rows(owner, numbers, placed)
     variables: dict[Hashable, Any] = {
-        name: ((subject,), _one_each(name, values, owner, labels))
+        name: ((subject,), _one_each(name, values, owner, labels), attrs.get(name))
         if name in per_subject
-        else ((OBS,), values[order])
+        else ((OBS,), values[order], attrs.get(name))
         for name, values in columns.items()
     }
     counts = np.bincount(owner[order], minlength=len(labels))
     return _described(variables, labels, counts, subject, time)
+
+
+def from_flat(
+    observed: Mapping[str, tuple[np.ndarray, Mapping[str, Any]]],
+    per_subject: Mapping[Hashable, Any],
+    owner: np.ndarray,
+    labels: np.ndarray,
+    subject: str,
+) -> xr.Dataset:
+    """The Dataset of values, with their attributes, that all have a "time"."""
+    numbers = _time_numbers(observed["time"][0], "time")
+    order = _sorted_rows(owner, numbers, np.ones(len(owner), bool))
+    variables = {n: (OBS, v[order], attrs) for n, (v, attrs) in observed.items()}
+    counts = np.bincount(owner, minlength=len(labels))
+    ds = _described({**variables, **per_subject}, labels, counts, subject, "time")
+    return ds.rename(netcdf_names(ds.variables))
 
 
 def from_lists(times: Iterable[Any], **values: Iterable[Any]) -> xr.Dataset:
@@ -109,7 +218,10 @@ def from_lists(times: Iterable[Any], **values: Iterable[Any]) -> xr.Dataset:
     numbers = _time_numbers(time, "time")
     placed = ~np.isnan(numbers)
     if not placed.all():
-        warn(f"Left out {np.sum(~placed)} of {len(time)} observations without a time.")
+        warn(
+            f"Left out {np.sum(~placed):,} of {counted(len(time), 'observation')} "
+            "without a time."
+        )
     order = _sorted_rows(owner, numbers, placed)
 
     variables: dict[Hashable, Any] = {"time": (OBS, time[order])}
@@ -117,8 +229,8 @@ def from_lists(times: Iterable[Any], **values: Iterable[Any]) -> xr.Dataset:
         lists = _entries(name, given)
         if len(lists) != len(counts):
             raise ValueError(
-                f"{name!r} has {len(lists)} entries, but there are times for "
-                f"{len(counts)} subjects. Give one entry for each subject."
+                f"{name!r} has length {len(lists)}, but there are times for "
+                f"{counted(len(counts), 'subject')}. Give one entry for each."
             )
         if lists and not any(map(pd.api.types.is_list_like, lists)):
             variables[name] = ("subject", plain_column(pd.Series(lists)))
@@ -126,9 +238,9 @@ def from_lists(times: Iterable[Any], **values: Iterable[Any]) -> xr.Dataset:
         lengths, flat = _flattened(name, lists)
         if len(wrong := np.flatnonzero(lengths != counts)):
             raise ValueError(
-                f"Subject {wrong[0]} has {counts[wrong[0]]} times but "
-                f"{lengths[wrong[0]]} values of {name!r}. Give one value for each "
-                "time, with NaN for a missing one."
+                f"Subject {wrong[0]} has {counted(counts[wrong[0]], 'time')} but "
+                f"{counted(lengths[wrong[0]], 'value')} of {name!r}. Give one value "
+                "for each time, with NaN for a missing one."
             )
         variables[name] = (OBS, flat[order])
     counts = np.bincount(owner[order], minlength=len(counts))
@@ -206,9 +318,10 @@ def _one_each(
     )
     if len(varying):
         raise ValueError(
-            f"{name!r} is listed in per_subject, but varies within {len(varying)} "
-            f"subjects: {listing(labels[varying])}. Leave it out of per_subject, and "
-            f"choose a value with ds.fdxr.first({name!r}) or ds.fdxr.last({name!r})."
+            f"{name!r} is listed in per_subject, but varies within "
+            f"{counted(len(varying), 'subject')}: {listing(labels[varying])}. Leave it "
+            f"out of per_subject, and choose a value with ds.fdxr.first({name!r}) or "
+            f"ds.fdxr.last({name!r})."
         )
     return result
 

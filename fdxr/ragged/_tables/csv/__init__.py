@@ -1,1 +1,1 @@
-"""CSV files, read in steps: bytes to text, text to cells, cells to columns."""
+"""CSV files, read in two steps: bytes to text, and text to cells."""

@@ -13,9 +13,9 @@ from fdxr._messages import listing, warn
 from fdxr.ragged._tables.csv.regular import read_regular
 
 _SEPARATORS = ",;\t| "
-_LINES_SEARCHED = 1000
+LINES_SEARCHED = 1000
 _HEADER_LINES = 20  # A quoted name may run over several.
-_TOTAL = re.compile(r"(grand )?totals?:?|sum(me)?:?|gesamt:?", re.IGNORECASE)
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum(me)?|gesamt|mean|average|median):?")
 
 
 class _QuoteError(ValueError):
@@ -39,17 +39,26 @@ def read_cells(
         raise ValueError(f"sep must be one character, such as ';'; got {sep!r}.")
     if skip_lines:
         text = _blanked(text, skip_lines)
-    top = _lines(text, _LINES_SEARCHED + _HEADER_LINES)
-    first, sep, header = _find_header(top, sep or _SEPARATORS, count_wanted)
+    n_blank = len(text) - len(text.lstrip("\n"))
+    top = _lines(text, n_blank + LINES_SEARCHED + _HEADER_LINES)
+    first, sep, header = _find_header(top[n_blank:], sep or _SEPARATORS, count_wanted)
+    if (
+        not count_wanted(header)
+        and len(top) > n_blank + LINES_SEARCHED
+        and len(header) < 2
+    ):
+        raise ValueError(
+            f"None of the first {LINES_SEARCHED:,} lines has the columns that you "
+            "named. If the header is on line n, give skip_lines=range(1, n)."
+        )
+    first += n_blank
     body = text[sum(map(len, top[: first + 1])) :]
     cells = read_regular(body, sep, list(map(is_verbatim, header)), decimal)
     if cells is None:
         cells, header = _read_irregular(_lines(text), first, sep)
     else:
         cells.index += first + 2
-    filled = cells.notna() & (cells != "")
-    cells = _named(cells, header, filled.any())[filled.any(axis=1)]
-    return _without_total(cells), sep
+    return under_header(cells, header), sep
 
 
 def _lines(text: str, limit: int | None = None) -> list[str]:
@@ -74,14 +83,17 @@ def _read_irregular(
     """The cells and the header, row by row, so that a fault can be given its line."""
     if sep == " ":
         lines = [line.rstrip() + "\n" for line in lines]
+    is_quoted = all(line.startswith('"') for line in lines[first : first + 2])
     try:
-        return _table(_rows(lines, first, sep), sep)
+        return _table(_rows(lines, first, sep), sep, is_quoted)
     except _QuoteError:  # the csv module allows no padding after a closing quote
         padding = re.compile(rf'" +(?={re.escape(sep)}|$)')
-        return _table(_rows([padding.sub('"', x) for x in lines], first, sep), sep)
+        return _table(
+            _rows([padding.sub('"', x) for x in lines], first, sep), sep, is_quoted
+        )
 
 
-def _tidy(name: str) -> str:
+def tidy(name: str) -> str:
     return " ".join(name.split())
 
 
@@ -89,7 +101,7 @@ def _find_header(
     lines: list[str], separators: str, count_wanted: Callable[[list[str]], int]
 ) -> tuple[int, str, list[str]]:
     best, most = None, (0, False)
-    for index, line in enumerate(lines[:_LINES_SEARCHED]):
+    for index, line in enumerate(lines[:LINES_SEARCHED]):
         for sep in separators if line.strip() else ():
             if sep == " " and len(separators) > 1 and re.search("[,;\t|]", line):
                 continue
@@ -99,7 +111,7 @@ def _find_header(
                 skipinitialspace=True,
             )
             try:
-                names = [_tidy(name) for name in next(reader)]
+                names = [tidy(name) for name in next(reader)]
             except csv.Error:
                 continue
             # Split at spaces, a title's words could pass for names.
@@ -129,16 +141,25 @@ def _rows(lines: list[str], first: int, sep: str) -> Iterator[tuple[int, list[st
 
 
 def _table(
-    rows: Iterator[tuple[int, list[str]]], sep: str
+    given: Iterator[tuple[int, list[str]]], sep: str, is_quoted: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """The rows under the first, all as wide as it and without notes, and that row."""
-    header = [_tidy(name) for name in next(rows)[1]]
+    header = [tidy(name) for name in next(given)[1]]
+    rows = [(number, row) for number, row in given if "".join(row).strip()]
+    # R writes the names of the rows under no name. By default they count from 1.
+    names = [
+        row[0] for _, row in rows if len(row) == len(header) + 1 and row[-1].strip()
+    ]
+    if (
+        len(set(names)) == len(rows) > 1
+        and sep != ","
+        and (is_quoted or names[:2] == ["1", "2"])
+    ):
+        header = ["", *header]
     width = len(header)
     named_width = max((i + 1 for i, name in enumerate(header) if name), default=0)
     fields, numbers, notes, short = [], [], [], []
     for number, row in rows:
-        if not "".join(row).strip():
-            continue
         if len(row) != width:
             if "".join(row[width:]).strip():
                 raise ValueError(
@@ -168,27 +189,32 @@ def _table(
     return pd.DataFrame(cells, np.array(numbers), dtype=object), header
 
 
-def _named(cells: pd.DataFrame, header: list[str], filled: pd.Series) -> pd.DataFrame:
-    """Name the columns. One with neither a name nor a value is a spare separator."""
-    kept = [i for i, name in enumerate(header) if name or filled[i]]
+def under_header(cells: pd.DataFrame, header: list[str]) -> pd.DataFrame:
+    """The named columns and their rows, without empty ones, totals and footnotes."""
+    filled = cells.notna() & (cells != "")
+    kept = [
+        i
+        for i, (name, used) in enumerate(zip(header, filled.any(), strict=True))
+        if name or used
+    ]
     names = [header[i] or f"column_{i + 1}" for i in kept]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(
             f"The header repeats {listing(repeated)}. Give each column its own name."
         )
-    return cells[kept].set_axis(names, axis=1)
-
-
-def _without_total(cells: pd.DataFrame) -> pd.DataFrame:
-    """Leave out a last row that starts with "Total", unless that is a usual value."""
-    for name in cells.columns if len(cells) > 1 else ():
-        if pd.notna(last := cells[name].iloc[-1]) and (first_cell := str(last)):
-            if _TOTAL.fullmatch(first_cell) and (cells[name] == first_cell).sum() == 1:
-                number = cells.index[-1]
-                warn(
-                    f"Line {number} holds totals, and was left out. Confirm that with "
-                    f"skip_lines=[{number}]."
-                )
-                return cells.iloc[:-1]
+    cells = cells[kept].set_axis(names, axis=1)[filled.any(axis=1)].rename_axis("line")
+    while len(cells) > 1:
+        last = cells.iloc[-1][lambda row: row.notna() & (row != "")]
+        name, first = last.index[0], str(last.iloc[0])
+        is_total = _TOTAL.fullmatch(first) and (cells[name] == first).sum() == 1
+        is_note = len(last) == 1 < len(names) and re.search(
+            r"^[#*]|: |\w \w+ \w", first
+        )
+        if not (is_total or is_note):
             break
+        warn(
+            f"Line {last.name} holds {'totals' if is_total else 'a note'}, and was left "
+            f"out. Confirm that with skip_lines=[{last.name}]."
+        )
+        cells = cells.iloc[:-1]
     return cells

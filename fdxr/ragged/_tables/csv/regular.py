@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fdxr.ragged._tables.csv.columns import MISSING_TEXT
+from fdxr.ragged._tables.cleaning.columns import MISSING_TEXT
 
 # From here on, whole numbers may be dates (20200131) or codes.
 _LONG_NUMBER = 10**7

@@ -20,12 +20,6 @@ _DECOMPRESS = {
     rb"BZh\d1AY&SY": bz2.decompress,
     rb"\xfd7zXZ": lzma.decompress,
 }
-_NOT_TEXT = {
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a zip archive. Save the sheet as "
-    "CSV, or read it with pandas and call fdxr.from_dataframe",
-    rb"CDF[\x01\x02\x05]|\x89HDF": "a netCDF file. Use fdxr.open_dataset",
-    rb"PAR1\x15": "a Parquet file. Read it with pandas and call fdxr.from_dataframe",
-}
 # UTF-32 comes first, since its little-endian mark starts like that of UTF-16. Without
 # a mark, the zero bytes of the first letters give the encoding away.
 _UNICODE_STARTS = {
@@ -43,8 +37,8 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def read_text(file: File, encoding: str | None) -> str:
-    """The file's text, spelt one way where the eye cannot tell two spellings apart."""
+def read_content(file: File) -> str | bytes:
+    """What a file holds, decompressed."""
     if isinstance(file, str | os.PathLike):
         content: str | bytes = Path(file).expanduser().read_bytes()
     elif hasattr(file, "read"):
@@ -54,7 +48,12 @@ def read_text(file: File, encoding: str | None) -> str:
             f"Expected a path or an open file; got {type(file).__name__}. For a table "
             "in memory, use fdxr.from_dataframe."
         )
-    text = content if isinstance(content, str) else _decode(_unpack(content), encoding)
+    return content if isinstance(content, str) else _unpack(content)
+
+
+def as_text(content: str | bytes, encoding: str | None) -> str:
+    """The file's text, spelt one way where the eye cannot tell two spellings apart."""
+    text = content if isinstance(content, str) else _decode(content, encoding)
     text = text.lstrip("\ufeff").replace("\0", "").removesuffix("\x1a")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     return unicodedata.normalize("NFC", text)
@@ -69,9 +68,6 @@ def _unpack(content: bytes) -> bytes:
                 raise ValueError(
                     f"The compressed file is cut short or damaged: {error}"
                 ) from error
-    for start, what in _NOT_TEXT.items():
-        if re.match(start, content):
-            raise ValueError(f"This is not a text file but {what}.")
     return content
 
 

@@ -1,0 +1,1 @@
+"""One cleaning for every table: from cells to numbers, dates and labels."""

@@ -1,0 +1,165 @@
+"""Tables in files, as people save them."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from fdxr.ragged._layout.bookkeeping import refuse_reserved
+from fdxr.ragged._tables.cleaning.columns import Attributes, Cleaning, clean, folded
+from fdxr.ragged._tables.columns import listed
+from fdxr.ragged._tables.csv.cells import read_cells
+from fdxr.ragged._tables.csv.text import File, as_text, read_content
+from fdxr.ragged._tables.formats import WORKBOOK, format_of, read_sheet, read_typed
+from fdxr.ragged._tables.long import from_long
+
+FILE_KEYWORDS = ("sheet", "encoding", "sep", "skip_lines")
+
+
+def read_table(
+    path: File,
+    subject: str | Iterable[str],
+    time: str,
+    per_subject: str | Iterable[str] = (),
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    skip_lines: int | Iterable[int] = (),
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | Mapping[str, str] | None = None,
+    na_values: Any = (),
+    detection_limit: str | Mapping[str, str] | None = None,
+    text: str | Iterable[str] = (),
+    rename: Mapping[str, str] | None = None,
+) -> xr.Dataset:
+    r"""A ragged Dataset from a file that has one row for each observation.
+
+    The format, header line, decimal mark and spelling of dates are found from the
+    file. Where it is ambiguous, or a cell does not fit its column, the error names the
+    line and the keyword that settles it.
+
+    Parameters
+    ----------
+    path : path or open file
+        CSV, a workbook, Parquet, Stata, SAS or SPSS, perhaps in gzip, bzip2 or xz.
+    subject, time, per_subject
+        As for `from_dataframe`, but in any letter case. The result has your spelling.
+    sheet : str or int, optional
+        A workbook's sheet. By default, the one that has these columns.
+    encoding : str, optional
+        Such as ``"cp1252"``. Without it, a guess at a code page comes with a warning.
+    sep : str, optional
+        By default a comma, semicolon, tab, bar or spaces.
+    skip_lines : list of int
+        Lines of a CSV file or sheet to leave out, counted from 1.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one may then group thousands.
+    dayfirst : bool, optional
+        Whether 03/04/2020 is the third of April.
+    date_format : str or dict, optional
+        The ``strptime`` format of ``time``, or a format for each of some columns.
+        ``"excel"`` reads a spreadsheet's serial numbers.
+    na_values : list or dict, optional
+        Further spellings of a missing value, such as ``-999``, or a list by column.
+    detection_limit : {"half", "sqrt2", "limit", "zero", "missing"} or dict, optional
+        Replaces ``<L`` by L/2, L/√2, L, 0 or NaN, and ``>L`` by L (NaN for the last
+        rule). The variable ``<column>_censored`` is -1 and 1 there, and 0 elsewhere.
+    text : list of str
+        Columns to keep as text, in which only an empty cell is missing.
+    rename : dict, optional
+        New names for some columns. The other arguments use the new names.
+
+    Examples
+    --------
+    >>> import io, fdxr
+    >>> file = io.StringIO("Weights\n\nID;Day;kg\n007;0;71,5\n007;30;n/a\n012;0;64\n")
+    >>> ds = fdxr.read_table(file, subject="id", time="day")
+    >>> ds.id.values.tolist(), ds.kg.values
+    (['007', '012'], array([71.5,  nan, 64. ]))
+    """
+    how = Cleaning(
+        listed(subject),
+        time,
+        listed(per_subject),
+        decimal=decimal,
+        dayfirst=dayfirst,
+        date_format=date_format,
+        na_values=na_values,
+        detection_limit=detection_limit,
+        text=text,
+        rename=rename,
+    )
+    table, attrs = load(path, how, sheet, encoding, sep, skip_lines)
+    refuse_reserved(table.columns, "rename={}")
+    return from_long(table, how.subject, time, how.others, attrs)
+
+
+def read_csv(
+    path: File,
+    subject: str | Iterable[str],
+    time: str,
+    per_subject: str | Iterable[str] = (),
+    **options: Any,
+) -> xr.Dataset:
+    """A ragged Dataset from a CSV file. It is `read_table`, and takes its keywords."""
+    return read_table(path, subject, time, per_subject, **options)
+
+
+def load(
+    path: File,
+    how: Cleaning,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    skip_lines: int | Iterable[int] = (),
+) -> tuple[pd.DataFrame, Attributes]:
+    """A file's cleaned table, and the attributes of its columns."""
+    skipped = listed(skip_lines)
+    if not all(isinstance(number, Integral) for number in skipped):
+        raise TypeError(f"skip_lines must be numbers of lines; got {skip_lines!r}.")
+    rename = how.rename or {}
+    wanted = set(map(folded, [*how.named, *rename]))
+    formats = how.date_format if isinstance(how.date_format, Mapping) else ()
+    verbatim = set(map(folded, [*how.subject, *listed(how.text), *formats]))
+
+    def count_wanted(header: list[str]) -> int:
+        # Where curves' names are bare numbers, a row of data must not count for more.
+        curves = min(2, sum(map(how.is_curve, header)))
+        return curves + len(wanted.intersection(map(folded, header)))
+
+    def is_verbatim(name: str) -> bool:
+        name = rename.get(name, name)
+        is_formatted = how.date_format and folded(name) == folded(how.time)
+        return (
+            folded(name) in verbatim or bool(is_formatted) or how.is_paired_time(name)
+        )
+
+    content = read_content(path)
+    kind = format_of(content) if isinstance(content, bytes) else None
+    if (sheet is not None and kind != WORKBOOK) or (
+        skipped and kind not in (None, WORKBOOK)
+    ):
+        raise TypeError(
+            f"This is a {kind or 'CSV file'}, which has no {'sheets' if sheet is not None else 'lines to skip'}."
+        )
+    labels: Mapping[str, str | None] = {}
+    if kind is None or isinstance(content, str):
+        text = as_text(content, encoding)
+        cells, sep = read_cells(
+            text, count_wanted, is_verbatim, sep, skipped, how.decimal
+        )
+    elif kind == WORKBOOK:
+        cells = read_sheet(content, sheet, count_wanted, skipped)
+    else:
+        cells, labels = read_typed(content, kind, encoding)
+    table, attrs = clean(cells, how, sep or ",")
+    if table.empty:
+        raise ValueError("The file has a header, but no rows.")
+    for old, name in zip(cells, table, strict=False):
+        if labels.get(old):
+            attrs[name] = {"long_name": labels[old], **attrs.get(name, {})}
+    return table, attrs
