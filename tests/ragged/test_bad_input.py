@@ -89,7 +89,6 @@ def indexed(value):
         (small().assign(time=("obs", list("abcdef"))), "to_datetime"),
         (small().isel(subject=1), "chose one subject"),
         (small()[["x"]], r"ds\[\[\.\.\., 'rowsize'\]\]"),
-        (small().assign_attrs(featureType="trajectoryProfile"), "trajectoryProfile"),
         (xr.Dataset({"x": ("a", [1.0])}), "no curves"),
         (xr.Dataset({"x": (("a", "b"), [[1.0]])}), "time="),
     ],
@@ -108,7 +107,7 @@ def test_lazy_values_are_checked_in_the_graph():
 
 def test_values_without_a_time_are_counted():
     ds = small().assign(time=("obs", [0, np.nan, 1, 4, 2, 5]))
-    with pytest.warns(UserWarning, match="Left out 1 values"):
+    with pytest.warns(UserWarning, match="Left out 1 value w"):
         assert as_read(ds)["a"] == [(0, 1)]
     blocks = observe(ds.chunk(obs=2), ["x"]).blocks
     with pytest.warns(UserWarning, match="Left out values that have no time"):

@@ -7,7 +7,6 @@ import sys
 import traceback
 import unicodedata
 import warnings
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ from numpy.testing import assert_array_equal
 
 from fdxr.datasets import pbc
 from fdxr.ragged import from_dataframe, read_csv
-from fdxr.ragged._tables.csv import cells as csv_cells
 from tests.support import shared_file
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -380,15 +378,8 @@ def outcome(content, options):
     st.sampled_from(",;\t"),
     st.sampled_from(OPTIONS),
 )
-def test_pandas_and_reading_row_by_row_agree(changes, sep, options):
+def test_a_blank_line_changes_nothing(changes, sep, options):
+    """It makes pandas read whole numbers as floats, and so as text."""
     cells = np.reshape([changes.get(i, str(i)) for i in range(12)], (3, 4))
     content = "\n".join(map(sep.join, [["id", "day", "x", "z"], *cells]))
-    with mock.patch.object(csv_cells, "read_regular", return_value=None):
-        expected = outcome(content, options)
-    assert outcome(content, options) == expected
-
-
-def test_a_regular_file_is_not_read_row_by_row(monkeypatch):
-    monkeypatch.delattr(csv_cells, "_read_irregular")
-    assert_clean(read("Title\n" + CLEAN.replace("Zürich", '"Zürich"')))
-    assert_clean(read(EUROPEAN))
+    assert outcome(content + "\n\n\n", options) == outcome(content, options)

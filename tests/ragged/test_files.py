@@ -171,7 +171,7 @@ def test_another_reader_understands_what_we_write(tmp_path):
     assert ds.cf.cf_roles == {"timeseries_id": ["subject"]}
     assert ds.cf.axes == {"T": ["time"]}
     assert "time" in ds.x.encoding["coordinates"].split()
-    assert ds.attrs["featureType"] == "timeSeries"
+    assert ds.attrs == {"featureType": "timeSeries"}  # It has no positions, so not CF.
     assert ds.rowsize.attrs["sample_dimension"] == ds.x.dims[0]
 
 

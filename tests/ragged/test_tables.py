@@ -105,7 +105,7 @@ def test_names_that_netcdf_forbids_are_changed_with_a_warning(tmp_path):
     [
         (table().rename(columns={"day": "Day"}), "Did you mean 'Day'"),
         (table().assign(rowsize=1), r"rename\(columns={'rowsize': 'rowsize_'}\)"),
-        (table().assign(arm=list("pqrq")), "varies within 1 subjects: 'b'"),
+        (table().assign(arm=list("pqrq")), "varies within 1 subject: 'b'"),
         (table().assign(day="monday"), "to_datetime"),
         (table().assign(day=np.inf), "infinite"),
         (table().assign(**{"a/b": 1, "a_b": 2}), "'a/b'"),
@@ -127,8 +127,8 @@ def test_from_lists():
 @pytest.mark.parametrize(
     ("values", "error", "message"),
     [
-        ({"x": [[1], [2]]}, ValueError, "Subject 0 has 2 times but 1 values"),
-        ({"x": [[1, 2]]}, ValueError, "1 entries"),
+        ({"x": [[1], [2]]}, ValueError, "Subject 0 has 2 times but 1 value "),
+        ({"x": [[1, 2]]}, ValueError, "length 1"),
         ({"x": {"a": [1, 2], "b": [3]}}, TypeError, "list"),
         ({"obs": [1, 2]}, ValueError, "'obs'"),
     ],

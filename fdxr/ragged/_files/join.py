@@ -155,7 +155,7 @@ def _concatenated(pieces: Pieces, dim: Hashable, lengths: Sequence[int]) -> xr.V
         key: value
         for key, value in first.attrs.items()
         if key not in RANGES
-        or all(np.array_equal(value, piece.attrs.get(key)) for piece in given)
+        or all(np.array_equal(value, piece.attrs.get(key, ())) for piece in given)
     }
     # The first file's packing need not suit the values of the others.
     kept = ("coordinates", "bounds", PLATFORM)

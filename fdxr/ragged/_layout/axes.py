@@ -23,6 +23,7 @@ _VERTICAL_STANDARD_NAMES = (
 )
 # How many subjects are looked at, to see whether a variable runs one way within each.
 _SAMPLE_SIZE = 100
+_IN_ORDER = 0.9  # the share of its steps that must do so
 
 Clue = Callable[[Hashable], bool]
 
@@ -98,7 +99,7 @@ def find_shared_time(
         if not _may_be_counter(ds[obs]):
             return obs
         # Slicing or thinning leaves no counter, so only a declaration outweighs it.
-        declared = [*_temporal_clues(ds)[:2], *_vertical_clues(ds)[:3]]
+        declared = [*_temporal_clues(ds)[:2], *_vertical_clues(ds)]
         along = [n for n in along if any(clue(n) for clue in declared)]
     if not is_profile(ds):  # A depth or a pressure may be what was measured.
         temporal, declared = _temporal_clues(ds), _vertical_clues(ds)[:2]
@@ -111,7 +112,7 @@ def find_shared_time(
             or (
                 name not in names
                 and any(clue(name) for clue in _vertical_clues(ds))
-                and _share_in_order(ds.variables[name], obs) > 0.9
+                and _share_in_order(ds.variables[name], obs) > _IN_ORDER
             )
         ]
     return find_time(ds, along, hints, fallback=None if obs == OBS else obs)
@@ -169,7 +170,9 @@ def find_dimensions(
     for side, clue in clues:
         pairs = [pair for pair in pairs if clue(pair[side])] or pairs
     if own_times is not None and len(pairs) > 1:
-        return max(pairs, key=lambda pair: _share_in_order(own_times, pair[time]))
+        shares = [_share_in_order(own_times, pair[time]) for pair in pairs]
+        if hints.time is not None or is_profile(ds) or max(shares) > _IN_ORDER:
+            return pairs[shares.index(max(shares))]
     if len({pair[subject] for pair in pairs}) > 1:
         raise ValueError(
             f"Cannot tell which of the dimensions {listing(pairs[0])} is time. Name it "
@@ -309,7 +312,7 @@ def _share_in_order(variable: xr.Variable, dim: Hashable) -> float:
     first = {other: slice(_SAMPLE_SIZE) for other in variable.dims if other != dim}
     values = in_memory(variable.isel(first).transpose(..., dim).data)
     later, earlier = values[..., 1:], values[..., :-1]
-    up, down = np.sum(later > earlier), np.sum(later < earlier)
+    up, down = int(np.sum(later > earlier)), int(np.sum(later < earlier))
     return max(up, down) / max(up + down, 1)
 
 

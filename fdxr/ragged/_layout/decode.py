@@ -100,7 +100,7 @@ def within_valid_range(ds: xr.Dataset) -> tuple[xr.Dataset, dict[Hashable, int]]
             changed[name] = variable
             continue
         else:
-            n_masked[name] = inside.size - np.count_nonzero(inside)
+            n_masked[name] = int(np.sum(~inside))
         changed[name] = missing_outside(variable, xr.Variable(variable.dims, inside))
     return with_variables(ds, changed), n_masked
 

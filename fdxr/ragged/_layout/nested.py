@@ -179,7 +179,7 @@ def _written_profiles(ds: xr.Dataset, levels: Hashable) -> np.ndarray | slice:
     undated = np.flatnonzero(~written)
     for array in ds.data_vars.values():
         if array.dims == (_PROFILE, levels) and array.dtype.kind == "f":
-            written[undated] |= in_memory(array[undated].notnull().any(levels).data)
+            written[undated] |= in_memory(array[undated].notnull().any([levels]).data)
     return np.flatnonzero(written)
 
 
@@ -204,7 +204,7 @@ def on_shared_rows(
         ds = ds.drop_vars([name])
         n_differing = len(ours)
         if theirs.shape == ours.shape:
-            n_differing = np.count_nonzero((theirs != ours) & (theirs > 0))
+            n_differing = int(np.sum((theirs != ours) & (theirs > 0)))
         if n_differing or not theirs.any():
             ds = _without(ds, dim, obs, n_differing)
         else:

@@ -251,6 +251,8 @@ def _single_feature(ds: xr.Dataset, label: Hashable, hints: Hints) -> Ragged:
     """One subject, in a file that leaves its dimension out (CF section 9.2)."""
     if label in ds.variables:  # Gliders keep it, with length 1, for the label alone.
         ds = ds.squeeze(ds.variables[label].dims)
+    if hints.likely_time in ds.dims and hints.likely_time not in ds.variables:
+        ds = ds.assign_coords({hints.likely_time: ds[hints.likely_time].values})
     time = find_time(ds, [n for n, v in ds.variables.items() if v.ndim == 1], hints)
     (obs,) = ds.variables[time].dims
     scalars = {n: v.set_dims([label]) for n, v in ds.variables.items() if v.ndim == 0}

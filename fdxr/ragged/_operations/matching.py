@@ -21,7 +21,8 @@ def per_subject_of(layout: Layout, name: Hashable) -> xr.DataArray:
     """A per-subject variable, or one that is constant within each subject."""
     ds = layout.dataset
     require_variable(ds, name)
-    if layout.is_observed(ds.variables[name].dims):
+    dims = ds.variables[name].dims
+    if layout.is_observed(dims) and (isinstance(layout, Ragged) or len(dims) == 2):
         return constant(layout, ds.variables[name], name)
     return along_subjects(layout, ds[name])
 

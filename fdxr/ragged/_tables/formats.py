@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from fdxr._messages import listing, missing_extra, require_name
+from fdxr.ragged._tables.cleaning.columns import Cleaning
 from fdxr.ragged._tables.columns import as_pandas
 from fdxr.ragged._tables.csv.cells import LINES_SEARCHED, tidy, under_header
 
@@ -48,8 +49,8 @@ def read_typed(
 
 def read_sheet(
     content: bytes,
+    how: Cleaning,
     sheet: str | int | None,
-    count_wanted: Callable[[list[str]], int],
     skip_lines: Collection[int],
 ) -> pd.DataFrame:
     """The cells under the header, of the one sheet that has the wanted columns."""
@@ -63,30 +64,29 @@ def read_sheet(
     headers = {}
     for name, cells in sheets.items():
         cells = cells.set_axis(cells.index + 1).drop(skip_lines, errors="ignore")
-        top = {
-            n: [tidy(str(c)) for c in row]
-            for n, *row in cells[:LINES_SEARCHED].itertuples()
-        }
-        if top:
-            line = max(top, key=lambda n: (count_wanted(top[n]), any(top[n])))
-            headers[name] = count_wanted(top[line]), cells.loc[line + 1 :], top[line]
+        rows = cells[:LINES_SEARCHED].itertuples()
+        if top := {line: list(map(tidy, row)) for line, *row in rows}:
+            line = max(top, key=lambda n: (how.count_wanted(top[n]), any(top[n])))
+            below = cells.loc[line + 1 :]
+            headers[name] = how.count_wanted(top[line]), below, top[line]
     if not headers:
         raise ValueError("The workbook is empty.")
     most = max(count for count, _, _ in headers.values())
     best = [name for name, (count, _, _) in headers.items() if count == most]
     if len(best) > 1 and most:
         raise ValueError(
-            f"The sheets {listing(best)} all have these columns. Choose one with sheet=."
+            f"The sheets {listing(best)} all have these columns. Choose with sheet=."
         )
     _, cells, header = headers[best[0]]
-    return under_header(cells.mask(cells == ""), header)
+    return under_header(cells.mask(cells.map(tidy) == ""), header)
 
 
 def _by_pandas(kind: str, read: Callable[..., Any], *args: Any, **options: Any) -> Any:
     try:
         return read(*args, **options)
     except ImportError as error:
-        raise missing_extra(*_FORMATS[kind][1:], f"Reading a {kind}") from error  # type: ignore[call-arg]
+        _, package, extra = _FORMATS[kind]
+        raise missing_extra(package, extra, f"Reading a {kind}") from error
     except Exception as error:  # Each library has errors of its own.
         raise ValueError(
             f"Cannot read this as a {kind}: {error}. If it is not cut short or "

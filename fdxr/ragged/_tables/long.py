@@ -73,7 +73,12 @@ def from_dataframe(
         for name in how.named:
             require_name(name, table.columns, "column")
         if _is_text(table[time]):
-            parsed, attrs = cleaning.clean(table[[time]], cleaning.Cleaning((), time))
+            try:
+                parsed, attrs = cleaning.clean(
+                    table[[time]], cleaning.Cleaning((), time)
+                )
+            except ValueError as error:
+                raise ValueError(f"{error} Or use pandas.to_datetime.") from None
             table[time] = parsed[time]
         remedy = "Convert it with clean=True, or keep it with clean=False."
         warn_of_text(table.drop(columns=how.subject), remedy)
@@ -183,7 +188,9 @@ def from_flat(
     """The Dataset of values, with their attributes, that all have a "time"."""
     numbers = _time_numbers(observed["time"][0], "time")
     order = _sorted_rows(owner, numbers, np.ones(len(owner), bool))
-    variables = {n: (OBS, v[order], attrs) for n, (v, attrs) in observed.items()}
+    variables: dict[Hashable, Any] = {
+        n: (OBS, v[order], attrs) for n, (v, attrs) in observed.items()
+    }
     counts = np.bincount(owner, minlength=len(labels))
     ds = _described({**variables, **per_subject}, labels, counts, subject, "time")
     return ds.rename(netcdf_names(ds.variables))

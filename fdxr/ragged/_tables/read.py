@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fdxr.ragged._layout.bookkeeping import refuse_reserved
-from fdxr.ragged._tables.cleaning.columns import Attributes, Cleaning, clean, folded
+from fdxr.ragged._tables.cleaning.columns import Attributes, Cleaning, clean
 from fdxr.ragged._tables.columns import listed
 from fdxr.ragged._tables.csv.cells import read_cells
 from fdxr.ragged._tables.csv.text import File, as_text, read_content
@@ -121,39 +121,17 @@ def load(
     skipped = listed(skip_lines)
     if not all(isinstance(number, Integral) for number in skipped):
         raise TypeError(f"skip_lines must be numbers of lines; got {skip_lines!r}.")
-    rename = how.rename or {}
-    wanted = set(map(folded, [*how.named, *rename]))
-    formats = how.date_format if isinstance(how.date_format, Mapping) else ()
-    verbatim = set(map(folded, [*how.subject, *listed(how.text), *formats]))
-
-    def count_wanted(header: list[str]) -> int:
-        # Where curves' names are bare numbers, a row of data must not count for more.
-        curves = min(2, sum(map(how.is_curve, header)))
-        return curves + len(wanted.intersection(map(folded, header)))
-
-    def is_verbatim(name: str) -> bool:
-        name = rename.get(name, name)
-        is_formatted = how.date_format and folded(name) == folded(how.time)
-        return (
-            folded(name) in verbatim or bool(is_formatted) or how.is_paired_time(name)
-        )
-
     content = read_content(path)
     kind = format_of(content) if isinstance(content, bytes) else None
-    if (sheet is not None and kind != WORKBOOK) or (
-        skipped and kind not in (None, WORKBOOK)
-    ):
-        raise TypeError(
-            f"This is a {kind or 'CSV file'}, which has no {'sheets' if sheet is not None else 'lines to skip'}."
-        )
+    if sheet is not None and kind != WORKBOOK:
+        raise TypeError(f"sheet= is for a workbook; this is a {kind or 'text file'}.")
+    if skipped and kind not in (None, WORKBOOK):
+        raise TypeError(f"A {kind} has no lines to skip. Use ds.fdxr.where instead.")
     labels: Mapping[str, str | None] = {}
     if kind is None or isinstance(content, str):
-        text = as_text(content, encoding)
-        cells, sep = read_cells(
-            text, count_wanted, is_verbatim, sep, skipped, how.decimal
-        )
+        cells, sep = read_cells(as_text(content, encoding), how, sep, skipped)
     elif kind == WORKBOOK:
-        cells = read_sheet(content, sheet, count_wanted, skipped)
+        cells = read_sheet(content, how, sheet, skipped)
     else:
         cells, labels = read_typed(content, kind, encoding)
     table, attrs = clean(cells, how, sep or ",")

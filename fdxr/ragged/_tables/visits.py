@@ -41,7 +41,7 @@ def times_in_labels(labels: Sequence[str]) -> tuple[np.ndarray, dict[str, str]] 
         factors = np.array([size.size for size in sizes if size])
         units = (units[factors.argmin()],)
         if factors.max() > factors.min():
-            values = values * (factors / factors.min())
+            values = values * np.round(factors / factors.min(), 9)
     times = {"0": 0} | dict(zip(timed, values, strict=True))
     is_time = (known := known_unit(units[0])) is not None and known.quantity == "time"
     for label in labels if is_time else ():

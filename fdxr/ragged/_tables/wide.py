@@ -255,8 +255,8 @@ def _with_own_times(
     scales = [conversion(unit or known, known) for unit in units]
     if None in scales or len({c.dtype.kind.replace("i", "f") for c in columns}) > 1:
         raise ValueError(
-            f"The columns {listing(filled)} hold different kinds of time. Make them all "
-            "dates, or all numbers in one unit."
+            f"The columns {listing(filled)} hold different kinds of time. Make them "
+            "all dates, or all numbers in one unit."
         )
     columns = [
         c if s == (1, 0) else c * s[0]
@@ -268,10 +268,9 @@ def _with_own_times(
     positions = times.columns.get_indexer(filled)
     timed[:, positions] = pd.notna(time)
     (values, _), *_ = arrays.values()
-    if lost := np.count_nonzero(~np.isnan(values) & ~timed):
-        rows = np.nonzero(~np.isnan(values) & ~timed)[0]
+    if len(rows := np.nonzero(~np.isnan(values) & ~timed)[0]):
         warn(
-            f"Left out {counted(lost, 'value')} without a time, of the subjects "
+            f"Left out {counted(len(rows), 'value')} without a time, of the subjects "
             f"{listing(labels[np.unique(rows)])}."
         )
     owner = np.nonzero(timed)[0]
@@ -345,7 +344,7 @@ def _ordered_times(
 
 
 def _times_in_names(columns: list[Hashable], prefix: str) -> tuple[Any, dict[str, str]]:
-    """The date in each name, or the number in which the names differ, with its units."""
+    """The date in each name, or the number in which they differ, and its units."""
     if not any(isinstance(column, str) for column in columns):
         return columns, {}
     names = [str(column).strip() for column in columns]
@@ -384,8 +383,8 @@ def _dates_in(names: list[str], prefix: str) -> pd.Series | None:
         [_after(prefix, name) or name for name in names], name="the names", dtype=object
     )
     if not prefix:  # What the names have in common, as "bp_" in a list of columns.
-        shared = re.match(r"(?:[^\W\d]+_)*", os.path.commonprefix(names))
-        rests = rests.str[shared.end() if shared else 0 :]
+        starts = rests.str.extract(r"^((?:[^\W\d]+_)*)", expand=False)
+        rests = rests.str[len(starts[0]) :] if starts.nunique() == 1 else rests
     if rests.str.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])").all():
         return dates.parse_format(rests, "%Y%m")
     if not all(map(dates.match_date, rests)):
@@ -410,7 +409,7 @@ def _common_units(curves: list[Any], attrs: Attributes) -> dict[str, Any]:
             f"The columns {listing(units.values())} are in different units, "
             f"{listing(units)}. Convert them to one."
         )
-    return {"units": unit for unit in units}
+    return {"units": next(iter(units))} if units else {}
 
 
 def _values(curves: pd.DataFrame) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From cells to columns of numbers, dates, booleans and labels."""
 
+import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from fdxr._messages import listing, require_choice, require_name, warn
 from fdxr.ragged._tables.cleaning import dates, numbers
@@ -54,32 +56,36 @@ class Cleaning:
         for rule in rules.values() if isinstance(rules, Mapping) else listed(rules):
             require_choice("detection_limit", rule, numbers.RULES)
 
-    @property
+    @functools.cached_property
     def named(self) -> list[str]:
         """The columns that the call names."""
         by_column = (self.date_format, self.na_values, self.detection_limit)
         keys = [key for each in by_column if isinstance(each, Mapping) for key in each]
-        return [
-            *self.subject,
-            *listed(self.time),
-            *self.others,
-            *listed(self.text),
-            *keys,
-        ]
+        keys += listed(self.text)
+        return [*self.subject, *listed(self.time), *self.others, *keys]
+
+    def count_wanted(self, header: list[str]) -> int:
+        """How well a row would serve as the header."""
+        wanted = set(map(folded, [*self.named, *(self.rename or ())]))
+        # Where curves' names are bare numbers, a row of data must not count for more.
+        curves = min(2, sum(map(self.is_curve, header)))
+        return curves + len(wanted.intersection(map(folded, header)))
+
+    def is_verbatim(self, name: str) -> bool:
+        """Whether a column's spelling matters, as a label's does."""
+        name = (self.rename or {}).get(name, name)
+        spelt = self.named if self.date_format else [*self.subject, *listed(self.text)]
+        return folded(name) in map(folded, spelt) or self.is_paired_time(name)
 
     def is_time(self, name: str) -> bool:
         return name == self.time or self.is_paired_time(name)
 
-    def setting(self, keyword: str, name: str, applies: bool) -> Any:
-        """A keyword's value for a column: its own, or the common one if that applies."""
-        value = getattr(self, keyword)
-        return (
-            value.get(name)
-            if isinstance(value, Mapping)
-            else value
-            if applies
-            else None
-        )
+
+def _setting(keyword: Any, name: str, applies: bool) -> Any:
+    """A keyword's value for a column: its own, or the common one if that applies."""
+    if isinstance(keyword, Mapping):
+        return keyword.get(name)
+    return keyword if applies else None
 
 
 def clean(
@@ -90,20 +96,14 @@ def clean(
     columns, numeric, dated, attrs = {}, {}, {}, Attributes()
     for name, given in cells.items():
         is_label, is_text = name in how.subject, name in listed(how.text)
-        spelling = how.setting("date_format", name, how.is_time(name))
-        missing = [
-            str(v).strip() for v in listed(how.setting("na_values", name, not is_label))
-        ]
-        sentinels = pd.to_numeric(missing, errors="coerce")  # -999 is also -999.0
+        is_time = how.is_time(name)
+        spelling = _setting(how.date_format, name, is_time)
+        missing = listed(_setting(how.na_values, name, not is_label))
         column = _as_text(given, is_text or bool(spelling))
         if column.dtype != object:
-            if column.dtype.kind in "iuf" and missing:  # In the column's own precision.
-                precision = np.result_type(plain_column(column[:0]), np.float32)
-                column = column[~column.isin(sentinels.astype(precision))]
-            columns[name] = column
+            columns[name] = _without(column, missing)
             continue
-        if missing:
-            column = column.mask(column.isin(missing), "")
+        column = column.mask(column.isin([str(each).strip() for each in missing]), "")
         values = column[~column.isin(_MISSING_VALUES)]
         if is_text:
             columns[name] = column[column != ""]
@@ -113,31 +113,28 @@ def clean(
         elif is_label:
             columns[name] = _labels(column[~column.isin(MISSING_TEXT)])
         elif how.is_curve(name) or values.empty:
-            numeric[name] = values, sentinels
-        elif how.is_time(name) and (times := dates.parse_time_axis(values)) is not None:
+            numeric[name] = values
+        elif is_time and (times := dates.parse_time_axis(values)) is not None:
             columns[name] = _complete(times, values, "a time")
         elif _mostly(dates.match_date, values):
             dated[name] = values
-        elif how.is_time(name) and (visits := _visits(values)):
-            columns[name], attrs[name] = (
-                _complete(visits[0], values, "a time"),
-                visits[1],
-            )
-        elif how.is_time(name) or _is_numeric(values):
-            numeric[name] = values, sentinels
+        elif is_time and (visits := _visits(values)):
+            times, attrs[name] = visits
+            columns[name] = _complete(times, values, "a time")
+        elif is_time or (
+            _mostly(numbers.is_measurement, values) and not _codes(values)
+        ):
+            numeric[name] = values
         elif all(cell.lower() in ("true", "false") for cell in values.unique()):
             columns[name] = values.str.lower() == "true"
         else:
             columns[name] = column[~column.isin(MISSING_TEXT)]
-            warn_of_numbers(
-                values,
-                f"Keep it as text with text=[{name!r}], or list the words in na_values=.",
-            )
+            warn_of_numbers(values, "List its words in na_values=, or it in text=.")
 
     columns |= _numbers(numeric, cells, how, sep, attrs)
-    dayfirst = (
-        dates.find_dayfirst(dated.values()) if how.dayfirst is None else how.dayfirst
-    )
+    dayfirst = how.dayfirst
+    if dayfirst is None:
+        dayfirst = dates.find_dayfirst(dated.values())
     for name, values in dated.items():
         kind = "a date, or not in the others' order of day and month"
         columns[name] = _complete(dates.parse_dates(values, dayfirst), values, kind)
@@ -149,35 +146,28 @@ def clean(
 
 
 def _numbers(
-    numeric: Mapping[str, tuple[pd.Series, np.ndarray]],
+    numeric: Mapping[str, pd.Series],
     cells: pd.DataFrame,
     how: Cleaning,
     sep: str,
     attrs: Attributes,
 ) -> dict[str, pd.Series]:
     """The columns of numbers, and their flags. All their strays are refused at once."""
-    parts = {
-        name: numbers.split(values, cells[name])
-        for name, (values, _) in numeric.items()
-    }
-    decimal = how.decimal or numbers.find_decimal(
-        [p.digits for p in parts.values()], sep
-    )
+    split = {name: numbers.split(each, cells[name]) for name, each in numeric.items()}
+    digits = [parts.digits for parts in split.values()]
+    decimal = how.decimal or numbers.find_decimal(digits, sep)
     columns, strays = {}, []
-    for name, (values, sentinels) in numeric.items():
-        rule = how.setting("detection_limit", name, not how.is_time(name))
-        parsed, is_stray = parts[name].parse(decimal, rule)
-        strays += [values[is_stray]] if is_stray.any() else []
-        columns[name] = parsed[~parsed.isin(sentinels) | (parts[name].side != 0)]
-        if parts[name].unit:
-            attrs[name] = {"units": parts[name].unit}
-        if rule and parts[name].side.any():
-            flag = f"{name}_censored"
-            if flag in cells:
-                raise ValueError(
-                    f"The flags need the name {flag!r}. Free it with rename=."
-                )
-            columns[flag] = parts[name].side.reindex(cells.index, fill_value=0)
+    for name, parts in split.items():
+        rule = _setting(how.detection_limit, name, not how.is_time(name))
+        parsed, is_stray = parts.parse(decimal, rule)
+        strays += [numeric[name][is_stray]] if is_stray.any() else []
+        missing = listed(_setting(how.na_values, name, True))
+        columns[name] = _without(parsed, missing, parts.side == 0)
+        attrs[name] = {"units": parts.unit} if parts.unit else {}
+        if rule and parts.side.any():
+            if (flag := f"{name}_censored") in cells:
+                raise ValueError(f"The flags need the name {flag!r}. Use rename=.")
+            columns[flag] = parts.side.reindex(cells.index, fill_value=0)
             attrs[flag] = numbers.flag_attributes(rule)
     if strays:
         kind = f"a number with the decimal mark {decimal!r}"
@@ -186,6 +176,15 @@ def _numbers(
             kind, remedy = f"{kind}, or a date in a usual spelling", _DATE_REMEDY
         raise _refusal(strays, kind, remedy)
     return columns
+
+
+def _without(column: pd.Series, missing: list, is_measured: Any = True) -> pd.Series:
+    """Numbers without those that stand for missing ones: -999 is also -999.0."""
+    if not missing or column.dtype.kind not in "iuf":
+        return column
+    precision = np.result_type(plain_column(column[:0]), np.float32)
+    sentinels = pd.to_numeric(list(map(str, missing)), errors="coerce")
+    return column[~(column.isin(sentinels.astype(precision)) & is_measured)]
 
 
 def _as_called(cells: pd.DataFrame, how: Cleaning) -> pd.DataFrame:
@@ -217,21 +216,17 @@ def folded(name: object) -> str:
 
 def _as_text(column: pd.Series, always: bool) -> pd.Series:
     """Trimmed text, unless the table itself holds the column as numbers or dates."""
-    if (
-        column.dtype == object
-        and pd.api.types.infer_dtype(column, skipna=False) == "string"
-    ):
-        return pd.Series(
-            map(str.strip, column.values), column.index, object, column.name
-        )
+    name = column.name
+    if column.dtype == object and infer_dtype(column, skipna=False) == "string":
+        return pd.Series(map(str.strip, column.values), column.index, object, name)
     if column.dtype.kind == "O":
-        column = pd.Series(plain_column(column), column.index, name=column.name)
+        column = pd.Series(plain_column(column), column.index, name=name)
     if column.dtype.kind != "O" and not always:
         return column
     if column.dtype.kind != "O":
         column = column.convert_dtypes()  # 7, not 7.0
     text = [str(cell).strip() for cell in column.to_numpy(object, na_value="")]
-    return pd.Series(text, column.index, object, column.name)
+    return pd.Series(text, column.index, object, name)
 
 
 def _mostly(fits: Callable[[str], object], values: pd.Series) -> bool:
@@ -243,11 +238,7 @@ def _mostly(fits: Callable[[str], object], values: pd.Series) -> bool:
     return 2 * sum(bool(fits(cell)) for cell in sample) >= len(sample)
 
 
-def _is_numeric(values: pd.Series) -> bool:
-    return _mostly(numbers.is_measurement, values) and not _are_codes(values)
-
-
-def _are_codes(values: pd.Series) -> bool:
+def _codes(values: pd.Series) -> bool:
     """Whether whole numbers are padded with zeros, or too long for a float."""
     lines = "\n".join(values.values)
     return bool(re.search(r"(?m)^(0\d+|\d{16,})$", lines)) and not re.search(
@@ -261,7 +252,7 @@ def warn_of_numbers(values: pd.Series, remedy: str) -> None:
         values[~values.isin(_MISSING_VALUES)].unique()[:10_000], dtype=object
     )
     is_like = distinct.map(numbers.resembles_number).astype(bool)
-    if 2 * is_like.sum() > len(distinct) and not _are_codes(distinct):
+    if 2 * is_like.sum() > len(distinct) and not _codes(distinct):
         odd = distinct[~distinct.map(numbers.is_number).astype(bool)]
         if len(odd) or distinct.str.contains("[.,]").any():
             warn(

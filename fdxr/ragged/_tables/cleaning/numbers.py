@@ -126,7 +126,7 @@ def split(cells: pd.Series, given: pd.Series) -> Measurements:
 def flag_attributes(rule: str) -> dict[str, Any]:
     return {
         "long_name": f"beyond a detection limit, and replaced by the rule {rule!r}",
-        "flag_values": np.int8([-1, 0, 1]),
+        "flag_values": np.array([-1, 0, 1], np.int8),
         "flag_meanings": "below_limit measured above_limit",
     }
 
