@@ -138,8 +138,8 @@ def clean(
     for name, values in dated.items():
         kind = "a date, or not in the others' order of day and month"
         columns[name] = _complete(dates.parse_dates(values, dayfirst), values, kind)
-    if how.time in columns:
-        dates.warn_of_serial_dates(columns[how.time])
+    for name in filter(how.is_time, columns):
+        dates.warn_of_serial_dates(columns[name])
     names = dict.fromkeys([*cells, *columns])
     table = {n: _with_gaps(columns[n], cells.index, n in how.subject) for n in names}
     return pd.DataFrame(table), attrs
