@@ -21,7 +21,7 @@ from fdxr._core.regression.smoothed_v_c import ProductSmoother
 from fdxr._messages import as_attribute, listing, warn
 from fdxr._model.arguments import MAX_GRID, Smoothing, variable_names
 from fdxr._model.covariates import Covariates
-from fdxr._model.given import GivenMoments
+from fdxr._model.given import GivenMoments, require_same_units
 from fdxr._model.labels import Labels, ModelVariables, Quantity, variables_of
 from fdxr._model.response import Response
 from fdxr._model.storage import expansion_variables, stamp
@@ -60,6 +60,7 @@ class TrainingData:
         given, domain = None, smoothing.given_domain(axis)
         if smoothing.moments is not None:
             given = GivenMoments.read(smoothing.moments, axis, names)
+            require_same_units(smoothing.moments, observations.units())
             domain = given.grid[0], given.grid[-1]
 
         blocks = covariates.blocks(observations)
@@ -83,6 +84,7 @@ class TrainingData:
             tuple(Quantity(n, observations.attrs[n].get("units")) for n in names),
             subject=observations.subject,
             covariates=tuple(covariates.labels),
+            inputs=observations.units([each.name for each in covariates.each]),
         )
         labels.require_distinct_names(["mu", "v_a", "sigma2"])
         return cls(blocks, summary, observations.n_subjects, labels, covariates, given)

@@ -16,10 +16,12 @@ from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.path import Basis, slope_from_v_c, slope_outputs
 from fdxr._messages import listing, warn
 from fdxr._model.arguments import checked_grid
-from fdxr._model.labels import ModelVariables
+from fdxr._model.labels import ModelVariables, stored_units
 from fdxr._model.response import Response, as_floats
 from fdxr._model.storage import undecoded
+from fdxr.ragged._observations import Units
 from fdxr.ragged._time import TimeAxis
+from fdxr.ragged._units import conversion, relative_sign
 
 _FORM = "mu(time), v_a(time, time_2) and sigma2, as ds.fdxr.moments returns them"
 
@@ -57,6 +59,20 @@ class GivenMoments:
             v_c = _along(given["v_c"], "predictor", time)
             v_c = v_c.transpose(..., "predictor", time)
         return cls(grid, Moments(mu.ravel(), v_a.reshape(mu.size, -1), sigma2), v_c)
+
+
+def require_same_units(given: xr.Dataset, units: Units) -> None:
+    """Refuse moments that say they are in other units than the curves."""
+    for name, theirs in stored_units(given).items():
+        ours = units.get(name, {})
+        pair = ours.get("units"), theirs.get("units")
+        if (all(pair) and conversion(*pair) != (1, 0)) or relative_sign(
+            ours, theirs
+        ) < 0:
+            raise ValueError(
+                f"The moments are for {name!r} with {dict(theirs)}, but the data have "
+                f"{dict(ours)}. Convert the data, or estimate the moments from them."
+            )
 
 
 def regress_given(

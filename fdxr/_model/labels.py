@@ -13,7 +13,7 @@ from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Floats
 from fdxr._families import Family, family_of
 from fdxr._schema import COUNTED_FROM, DIMENSIONS, SLICING, VARIABLES, Variable
-from fdxr.ragged._observations import Labelled
+from fdxr.ragged._observations import Labelled, Units
 from fdxr.ragged._time import TimeAxis
 
 
@@ -38,6 +38,7 @@ class Labels:
     coords: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
     schema: Mapping[str, Variable] = field(default_factory=lambda: VARIABLES)
     covariates: tuple[str, ...] = ()
+    inputs: Units = field(default_factory=dict)  # to which new data are converted
 
     @classmethod
     def of_model(cls, model: xr.Dataset) -> Self:
@@ -58,6 +59,7 @@ class Labels:
             subject=model.attrs["subject"],
             schema=variables_of(model.attrs.get("fdxr_method"), len(predictors)),
             covariates=tuple(covariates),
+            inputs=stored_units(model),
         )
         if "y_mean" not in model:
             return labels
@@ -114,6 +116,8 @@ class Labels:
             attrs["predictor"] = self.names[0]
         elif any(self.units.values()):
             attrs["predictor_units"] = json.dumps(self.units)
+        if self.inputs:
+            attrs["input_units"] = json.dumps(self.inputs)
         if self.response.name:
             attrs["response"] = self.response.name
         return attrs
@@ -201,6 +205,18 @@ class Labels:
         if formula in quantities:
             return quantities[formula].units
         return " ".join(_unit_term(quantity) + power for quantity, power in factors)
+
+
+def stored_units(model: xr.Dataset) -> Units:
+    """What the predictors and covariates were measured in, as far as it is recorded."""
+    attrs = model.attrs
+    if "input_units" in attrs:
+        return json.loads(attrs["input_units"])
+    # Earlier models have only the units of their means.
+    units = json.loads(attrs.get("predictor_units", "{}"))
+    if "predictor" in attrs and not attrs.get("derivative"):
+        units = {attrs["predictor"]: model["mu"].attrs.get("units")}
+    return {name: {"units": unit} for name, unit in units.items() if unit}
 
 
 def _unit_term(quantity: Quantity) -> str:

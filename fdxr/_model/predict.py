@@ -171,6 +171,7 @@ class NewCurves(NewSubjects[Block]):
             time=time,
             subject=labels.subject,
             axis=labels.axis,
+            units=labels.inputs,
         )
         blocks = Covariates.from_attrs(model.attrs).blocks(observations)
         domain = labels.grid[[0, -1]]

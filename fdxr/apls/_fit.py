@@ -60,7 +60,13 @@ class DenseCurves:
         filtering = Derivative.on(grid, derivative, window)
         curve = Quantity(x, observations.attrs[x].get("units"))
         predictors = (filtering.quantity(curve, axis),)
-        labels = Labels(axis, grid, predictors, subject=observations.subject)
+        labels = Labels(
+            axis,
+            grid,
+            predictors,
+            subject=observations.subject,
+            inputs=observations.units(),
+        )
         return cls(observations, filtering, labels)
 
     def model(

@@ -46,6 +46,7 @@ class NewDenseCurves(NewSubjects[Floats]):
             time=time,
             subject=labels.subject,
             axis=labels.axis,
+            units=labels.inputs,
         )
         inside = _on_grid(labels, observations.grid)
         count = partial(_count_observed, ~inside)

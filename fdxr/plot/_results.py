@@ -60,7 +60,9 @@ def subjects(
     chosen = (
         isel(ds, slice(6)) if labels is None else sel(ds, list(np.atleast_1d(labels)))
     )
-    observations = observe(chosen, [x], subject=names.subject, axis=names.axis)
+    observations = observe(
+        chosen, [x], subject=names.subject, axis=names.axis, units=names.inputs
+    )
     if not 1 <= observations.n_subjects <= _MAX_PANELS:
         raise ValueError(f"Give the labels of 1 to {_MAX_PANELS} subjects.")
     (points,) = Block.concatenate(observations.blocks.items()).curves

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,12 @@ from fdxr._core.arrays import Floats, Keys
 from fdxr._core.curves import Block, Curves
 from fdxr._messages import counted, warn
 from fdxr.ragged._layout.axes import Hints
-from fdxr.ragged._layout.decode import VALID_RANGE, is_outside, valid_limits
+from fdxr.ragged._layout.decode import (
+    VALID_RANGE,
+    is_outside,
+    valid_limits,
+    with_variables,
+)
 from fdxr.ragged._layout.kinds import Layout, RawBlock
 from fdxr.ragged._layout.labels import keys_of, require_distinct
 from fdxr.ragged._layout.partition import Partition, PerBlock
@@ -22,6 +27,11 @@ from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.grid import dense_blocks
 from fdxr.ragged._operations.matching import RESPONSE, along_subjects, per_subject_of
 from fdxr.ragged._time import TimeAxis
+from fdxr.ragged._units import in_units
+
+# Some variables' attributes "units" and "positive", by the variables' names.
+Units = Mapping[str, Mapping[str, str]]
+_MEASURED_IN = ("units", "positive")
 
 
 @dataclass(frozen=True)
@@ -54,6 +64,15 @@ class Labelled:
     def attrs(self) -> dict[str, Mapping[Any, Any]]:
         return {n: dict(self.dataset.variables[n].attrs) for n in self.predictors}
 
+    def units(self, others: Sequence[str] = ()) -> Units:
+        """What the predictors, and these other variables, are measured in."""
+        found = {}
+        for name in (*self.predictors, *others):
+            attrs = self.dataset.variables[name].attrs
+            if known := {k: str(attrs[k]) for k in _MEASURED_IN if attrs.get(k)}:
+                found[name] = known
+        return found
+
 
 @dataclass(frozen=True)
 class Observations(Labelled):
@@ -77,13 +96,15 @@ def observe(
     time: str | None = None,
     subject: Hashable | None = None,
     axis: TimeAxis | None = None,
+    units: Units | None = None,
 ) -> Observations:
     """Read predictors from any layout, with times converted to ``axis`` if given.
 
-    ``subject`` and the axis's name settle which dimension is which, where that is in
-    doubt. Lazy observations are not computed: their checks run inside the graph.
+    The variables in ``units`` are converted likewise. ``subject`` and the axis's name
+    settle which dimension is which, where that is in doubt. Lazy observations are not
+    computed: their checks run inside the graph.
     """
-    layout, axis = _prepare(ds, predictors, time, subject, axis)
+    layout, axis = _prepare(ds, predictors, time, subject, axis, units)
     partition, rows = layout.rows(
         [layout.dataset.variables[n] for n in predictors], axis
     )
@@ -107,9 +128,10 @@ def observe_dense(
     time: str | None = None,
     subject: Hashable | None = None,
     axis: TimeAxis | None = None,
+    units: Units | None = None,
 ) -> DenseObservations:
     """As `observe`, for one predictor whose subjects share their times."""
-    layout, axis = _prepare(ds, [name], time, subject, axis)
+    layout, axis = _prepare(ds, [name], time, subject, axis, units)
     grid, partition, matrices = dense_blocks(layout, name, axis)
     keys = partition.stream(_keys(layout, partition, matrices))
     blocks = partition.stream(partition.map(functools.partial(_floats, name), matrices))
@@ -139,6 +161,7 @@ def _prepare(
     time: str | None,
     subject: Hashable | None,
     axis: TimeAxis | None,
+    units: Units | None,
 ) -> tuple[Layout, TimeAxis]:
     hints = Hints(time, subject, axis.name if axis else None)
     layout = recognise(ds, hints, predictors)
@@ -158,7 +181,12 @@ def _prepare(
                 _warn_of_other_axis(layout, name)
         return layout, layout.axis
     axis.require_convertible(layout.axis)
-    return layout, axis
+    converted: dict[Hashable, xr.Variable] = {
+        name: in_units(variable, name, units[name], "the model's")
+        for name, variable in layout.dataset.variables.items()
+        if units and isinstance(name, str) and name in units and name != layout.time
+    }
+    return replace(layout, dataset=with_variables(layout.dataset, converted)), axis
 
 
 def _warn_of_invalid(name: str, variable: xr.Variable) -> None:

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import fdxr
+from fdxr._model.labels import stored_units
 from fdxr.ragged._time import TimeAxis
 from fdxr.ragged._units import conversion, in_units
 
@@ -80,3 +82,62 @@ def test_an_axis_that_points_the_other_way_is_turned(attrs):
     depth = TimeAxis.of(xr.DataArray([0], attrs={"units": "m", "positive": "down"}))
     heights = xr.DataArray([-100, -250], attrs={"units": "cm", **attrs})
     np.testing.assert_array_equal(depth.to_numbers(heights), [1, 2.5])
+
+
+def measured():
+    ds = fdxr.simulate.pleass(60, seed=1)
+    ds["age"] = "subject", np.random.default_rng(0).uniform(1, 9, 60), {"units": "yr"}
+    ds.x.attrs.update(units="degC")
+    ds.time.attrs.update(units="m", positive="down")
+    return ds
+
+
+def otherwise(ds):
+    return ds.assign(
+        x=(ds.x + 273.15).assign_attrs(units="K"),
+        age=(ds.age * 12).assign_attrs(units="months"),
+    ).assign_coords(time=(ds.time * -100).assign_attrs(units="cm", positive="up"))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_new_data_are_converted_to_the_models_units(lazy, tmp_path):
+    ds = measured()
+    fitted = ds.pleass.fit("x", "y", covariates="age", smoother="face")
+    fitted.to_netcdf(tmp_path / "model.nc")
+    model, new = xr.load_dataset(tmp_path / "model.nc"), otherwise(ds)
+    found = model.pleass.predict(new.chunk(obs=100) if lazy else new)
+    assert bool(found.prediction.chunks) == lazy
+    expected = model.pleass.predict(ds).prediction
+    np.testing.assert_allclose(found.prediction, expected, rtol=1e-8)
+    for name in ("x", "age"):
+        with pytest.raises(ValueError, match=f"units of '{name}' are 'psu'"):
+            model.pleass.predict(ds.assign({name: ds[name].assign_attrs(units="psu")}))
+
+
+@pytest.mark.parametrize("derivative", [0, 1])
+def test_dense_curves_are_converted_before_their_derivative(derivative):
+    x = np.random.default_rng(0).normal(size=(30, 20)).cumsum(1)
+    ds = xr.Dataset(
+        {
+            "x": (("id", "time"), x, {"units": "degC", "positive": "up"}),
+            "age": ("id", x[:, 5]),
+        },
+        {"time": ("time", np.arange(20.0), {"units": "m", "positive": "down"})},
+    )
+    model = ds.apls.fit("x", "age", n_components=2, derivative=derivative)
+    expected = model.apls.predict(ds).prediction
+    for new in (otherwise(ds), ds.assign(x=(-ds.x).assign_attrs(positive="down"))):
+        np.testing.assert_allclose(model.apls.predict(new).prediction, expected)
+
+
+def test_moments_in_other_units_are_refused():
+    ds = measured()
+    moments = ds.fdxr.moments("x", smoother="face")
+    with pytest.raises(ValueError, match="moments are for 'x'"):
+        ds.assign(x=otherwise(ds).x.variable).pace.fit("x", moments=moments)
+
+
+def test_an_earlier_model_goes_by_the_units_of_its_mean():
+    model = xr.Dataset({"mu": ((), 0, {"units": "K"})}, attrs={"predictor": "x"})
+    assert stored_units(model) == {"x": {"units": "K"}}
+    assert stored_units(model.assign_attrs(derivative=1)) == {}
