@@ -1,5 +1,8 @@
 """Floats, casts and gliders: nested layouts, valid ranges, joining and writing."""
 
+import re
+from pathlib import Path
+
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -301,3 +304,17 @@ def test_real_casts(tmp_path):
         assert curves(ds, name) == expected
     ds.to_netcdf(tmp_path / "a.nc")
     xr.testing.assert_equal(open_dataset(tmp_path / "a.nc"), ds)
+
+
+def test_the_manual_goes_from_real_files_to_an_ocean(monkeypatch):
+    page = (Path(__file__).parents[2] / "docs" / "ocean.md").read_text("utf-8")
+    monkeypatch.chdir(shared_file("data/ocean"))
+    pytest.importorskip("matplotlib").use("Agg")
+    names, n_models = {}, 0
+    for block in re.findall(r"(?s)```py\n(.*?)```", page):
+        exec(block, names)
+        if (model := names.pop("model", None)) is not None:
+            n_models += 1
+            assert 15 < model.mu[0] < 30  # a warm surface above colder water
+            assert 0 < model.mu[-1] < model.mu[0] - 5
+    assert n_models == 3
