@@ -1,6 +1,7 @@
 """Put a contiguous ragged Dataset together."""
 
 import re
+import zlib
 from collections.abc import Hashable
 
 import numpy as np
@@ -13,14 +14,21 @@ from fdxr.ragged._layout.bookkeeping import (
     FIRST_ROW,
     OBS,
     OWNER,
+    ROWS,
     bookkeeping,
     refuse_reserved,
     whole_counts,
 )
 from fdxr.ragged._layout.decode import is_known
 from fdxr.ragged._layout.kinds import Layout, Ragged
-from fdxr.ragged._layout.labels import ID_ROLES
-from fdxr.ragged._layout.partition import Partition, PerBlock, chunks_of, rechunked
+from fdxr.ragged._layout.labels import ID_ROLES, hash_labels, labels_of
+from fdxr.ragged._layout.partition import (
+    MAX_SUBJECTS,
+    Partition,
+    PerBlock,
+    chunks_of,
+    rechunked,
+)
 from fdxr.ragged._layout.recognise import recognise
 
 # The part of an encoding that describes values, and not the old file's shape.
@@ -113,6 +121,8 @@ def rebuilt(
         ds, obs = _made_ours(ds, subject, obs, time), OBS
     guards = {n: ds.variables[n] for n in (FIRST_ROW, OWNER) if n in ds.variables}
     ds = assemble(ds.drop_vars(guards), counts, subject, obs, time, stored)
+    if keep_guards and stored is not None and ROWS in stored.attrs:
+        ds = _stamped(ds, obs, stored.attrs[ROWS])  # The labels may have changed since.
     for name, guard in guards.items():
         if keep_guards and guard.chunks and ds[name].chunks:
             ds = ds.assign_coords({name: guard.chunk(dict(ds[name].chunksizes))})
@@ -142,7 +152,30 @@ def assemble(
         pieces = partition.stream(partition.of_subjects(source)).map(whole_counts)
         data = partition.join(pieces, counts.dtype)
     ds = ds.assign_coords(bookkeeping(data, partition, subject, obs, time))
-    return with_true_conventions(ds.set_coords([time]), subject, time)
+    ds = _stamped(ds.set_coords([time]), obs, _stamp(ds, counts, subject))
+    return with_true_conventions(ds, subject, time)
+
+
+def _stamp(ds: xr.Dataset, counts: np.ndarray, subject: Hashable) -> str:
+    """A checksum of the subjects, in their order, and of their counts."""
+    checksum, labels = 0, labels_of(ds, subject)
+    for start in range(0, len(counts), MAX_SUBJECTS):
+        part = slice(start, start + MAX_SUBJECTS)
+        checksum = zlib.crc32(counts[part].astype("<i8").data, checksum)
+        if labels is not None:
+            keys = hash_labels(labels[part].to_numpy())
+            checksum = zlib.crc32(keys.astype("<u8").data, checksum)
+    return f"{checksum:08x}"
+
+
+def _stamped(ds: xr.Dataset, obs: Hashable, stamp: str) -> xr.Dataset:
+    ds = ds.copy()
+    for name, variable in ds.variables.items():
+        if name == COUNT or (obs in variable.dims and name not in ds.coords):
+            variable.attrs[ROWS] = stamp
+        else:
+            variable.attrs.pop(ROWS, None)
+    return ds
 
 
 def with_true_conventions(

@@ -25,6 +25,9 @@ BOOKKEEPING = (COUNT, FIRST_ROW, OWNER)
 RESERVED = (OBS, *BOOKKEEPING)
 # The attribute of the counts that names the time coordinate.
 TIME_NAME = "fdxr_time"
+# The attribute, of the counts and of each variable along the rows, that says which
+# subjects' rows these are. xarray hands it on to whatever is computed from them.
+ROWS = "fdxr_rows"
 
 REMEDY = (
     "Plain isel, sel, sortby, where, dropna, concat and merge move subjects without "
@@ -111,6 +114,24 @@ def require_total(counts: np.ndarray, name: Hashable, n_rows: int) -> None:
             f"{'is' if n_rows == 1 else 'are'} {counted(n_rows, 'observation')}. "
             + REMEDY
         )
+
+
+def require_same_rows(ds: xr.Dataset, count: Hashable) -> None:
+    """Refuse a variable that was computed from the rows of another Dataset."""
+    counts = ds.variables[count]
+    ours = counts.attrs.get(ROWS)
+    for name, variable in ds.variables.items() if ours else ():
+        is_per_subject = counts.dims[0] in variable.dims  # xarray matches their labels.
+        if (
+            variable.ndim
+            and not is_per_subject
+            and variable.attrs.get(ROWS, ours) != ours
+        ):
+            raise ValueError(
+                f"{name!r} was computed from a Dataset with other subjects, or in "
+                "another order, and xarray assigned its rows by position. Compute it "
+                "from this Dataset. If its rows do match, assign its .values instead."
+            )
 
 
 def whole_counts(counts: np.ndarray) -> np.ndarray:

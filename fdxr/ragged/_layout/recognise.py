@@ -19,6 +19,7 @@ from fdxr.ragged._layout.bookkeeping import (
     TIME_NAME,
     read_counts,
     refuse_reserved,
+    require_same_rows,
     require_total,
     require_variable,
     whole_counts,
@@ -203,6 +204,7 @@ def _contiguous(ds: xr.Dataset, count: Hashable, hints: Hints) -> Ragged:
             f"{obs!r}; the Dataset has dimensions {listing(ds.dims)}. {REMEDY}"
         )
     counts = read_counts(variable, count)
+    require_same_rows(ds, count)
     time = find_time(ds, _along(ds, obs), hints, variable.attrs.get(TIME_NAME))
     order = None
     if (

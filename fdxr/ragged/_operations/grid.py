@@ -11,7 +11,7 @@ from fdxr._blocks import in_memory
 from fdxr._core.arrays import Floats
 from fdxr._messages import listing, warn
 from fdxr.ragged._layout.axes import Hints, bounds_of
-from fdxr.ragged._layout.bookkeeping import FIRST_ROW
+from fdxr.ragged._layout.bookkeeping import FIRST_ROW, ROWS
 from fdxr.ragged._layout.decode import is_known
 from fdxr.ragged._layout.kinds import Layout, Ragged, RawBlock
 from fdxr.ragged._layout.partition import Partition, PerBlock, array_of
@@ -61,7 +61,8 @@ def to_grid(ds: xr.Dataset, *, time: str | None = None) -> xr.Dataset:
         dtype = nullable(variable)
         partition, matrices = _scattered(layout, variable, layout.axis, grid, dtype)
         data = partition.join(matrices, dtype, further=grid.shape)
-        result[each] = ((subject, name), data, variable.attrs)
+        attrs = {key: value for key, value in variable.attrs.items() if key != ROWS}
+        result[each] = ((subject, name), data, attrs)
     return result.set_coords([each for each in variables if each in ds.coords])
 
 
