@@ -63,6 +63,13 @@ def as_attribute(given: Iterable[object]) -> dict[str, str]:
     return {"warnings": "\n".join(lines)} if lines else {}
 
 
+class Text(str):
+    """Text that a prompt shows as it would print."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def listing(items: Iterable[object], limit: int = 8) -> str:
     """The first few items, for a message."""
     shown = [

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from fdxr._families import family_of
-from fdxr._messages import among
+from fdxr._messages import Text, among
 from fdxr._model.labels import Labels
 from fdxr._model.storage import open_model
 
@@ -21,13 +21,6 @@ _TUNING = (
     "derivative",
     "window",
 )
-
-
-class _Text(str):
-    """Text that a prompt shows as it would print."""
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 def summary(method: str, model: xr.Dataset, /) -> str:
@@ -57,7 +50,7 @@ def summary(method: str, model: xr.Dataset, /) -> str:
         )
         for topic, text in _topics(model, labels)
     ]
-    return _Text("\n".join([title, *lines]))
+    return Text("\n".join([title, *lines]))
 
 
 def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:

@@ -147,3 +147,20 @@ def test_only_a_mostly_empty_grid_is_limited(monkeypatch):
     assert from_lists(shared, x=own).fdxr.to_grid().x.shape == (10, 3)
     with pytest.raises(ValueError, match="limit of 20 cells"):
         from_lists(own, x=own).fdxr.to_grid()
+
+
+def test_rows_from_a_dataset_in_another_order_are_refused():
+    ds = small()
+    flipped = ds.fdxr.isel([2, 1, 0])
+    for name in ("twice", "x"):
+        with pytest.raises(ValueError, match=f"'{name}' was computed from"):
+            as_read(flipped.assign({name: 2 * ds.x}))
+    assert as_read(flipped.assign(x=2 * flipped.x))["a"] == [(0, 2), (3, 4)]
+    aligned = ds.fdxr.align_time()
+    assert as_read(aligned.assign(x=2 * ds.x))["a"] == [(0, 2), (3, 4)]
+
+
+def test_subjects_crossed_with_rows_are_sent_to_broadcast():
+    ds = small()
+    with pytest.raises(ValueError, match=r"ds\.fdxr\.broadcast"):
+        as_read(ds.assign(x=ds.x - ds.fdxr.first("x")))

@@ -213,3 +213,50 @@ def test_one_row_of_an_array_is_one_subject():
     label = next(iter(curves))
     one = laid_out(curves, "orthogonal").sel(id=label)
     assert as_read(one, subject="id") == {label: known(curves)[label]}
+
+
+@given(seeds, layouts, chunk_sizes)
+def test_count_mean_and_broadcast(seed, layout, chunk):
+    ds = laid_out(random_curves(seed), layout, chunk)
+    curves = known(random_curves(seed))
+    values = [[x for _, x in pairs] for pairs in curves.values()]
+    means = [np.mean(each) if each else np.nan for each in values]
+    assert ds.fdxr.count("x").values.tolist() == list(map(len, values))
+    np.testing.assert_allclose(ds.fdxr.mean("x"), means)
+    for y in ("y", ds.y[::-1], ds.y.values):
+        shifted = ds.assign(x=ds.x + ds.fdxr.broadcast(y))
+        assert as_read(shifted) == {
+            label: [(t, x + 10 * label) for t, x in pairs]
+            for label, pairs in curves.items()
+        }
+
+
+def test_broadcast_stays_lazy_and_takes_text_and_gaps():
+    ds = small().assign(arm=("subject", list("pqp")))
+    assert "".join(ds.fdxr.broadcast("arm").values) == "ppqqpp"
+    some = ds.fdxr.broadcast(ds.y[1:])
+    np.testing.assert_array_equal(some, [np.nan, np.nan, 10, 10, 20, 20])
+    lazy = ds.chunk(obs=2)
+    with nothing_computed():
+        assert lazy.fdxr.broadcast(lazy.fdxr.mean("x")).chunks == lazy.x.chunks
+        assert lazy.fdxr.broadcast("arm").chunks
+
+
+@given(seeds, layouts, chunk_sizes)
+def test_the_summary_counts_in_any_layout(seed, layout, chunk):
+    curves = random_curves(seed)
+    ds = laid_out(curves, layout, chunk)
+    values = [x for pairs in known(curves).values() for _, x in pairs]
+    text = ds.fdxr.summary()
+    assert text == ds.compute().fdxr.summary()
+    assert f"{len(curves)} along 'id'" in text
+    assert not values or f"{min(values):.4g} to {max(values):.4g}" in text
+
+
+def test_the_summary_tells_times_apart():
+    dates = np.array(["2020-01-31", "2020-02-01T06"], "M8[s]")
+    assert "2020-01-31 to 2020-02-01 06:00:00;" in from_lists([dates]).fdxr.summary()
+    assert (
+        "2452450.6 to 2452450.7" in from_lists([[2452450.6, 2452450.7]]).fdxr.summary()
+    )
+    assert "1 of them without" in from_lists([[]], x=[[]]).fdxr.summary()

@@ -141,7 +141,45 @@ def test_align_time_converts_the_origin_and_counts_what_has_none():
     ds = small()
     ds["time"].attrs["units"] = "days since 2020-01-01"
     ds["entry"] = ("subject", pd.to_datetime(["2019-12-31", None, "2020-01-03"]))
-    with pytest.warns(UserWarning, match="missing for 1 subjects"):
+    with pytest.warns(UserWarning, match="missing for 1 subject,"):
         time = ds.fdxr.align_time("entry").time
     np.testing.assert_array_equal(time, [1, 4, np.nan, np.nan, 0, 3])
     assert time.attrs["units"] == "days"
+
+
+def dated():
+    days = np.array([0, 30, 730, 731]).astype("m8[D]")
+    return from_lists([np.datetime64("2020-01-01") + days], x=[[1, 2, 3, 4]])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("chunk", [None, 2])
+def test_align_time_in_a_unit(chunk):
+    ds = dated().chunk(obs=chunk) if chunk else dated()
+    days = ds.fdxr.align_time(unit="days")
+    assert (days.time.units, bool(days.time.chunks)) == ("days", bool(chunk))
+    assert days.fdxr.where(days.time <= 730).time.values.tolist() == [0, 30, 730]
+    weeks = days.fdxr.align_time("last", unit="weeks").time
+    np.testing.assert_allclose(weeks, np.array([-731, -701, -1, 0]) / 7)
+    with pytest.raises(ValueError, match="cannot be converted to 'm'"):
+        ds.fdxr.align_time(unit="m")
+    with pytest.raises(ValueError, match="has no units"):
+        small().fdxr.align_time(unit="days")
+
+
+@pytest.mark.filterwarnings("error::fdxr.exceptions.FdxrWarning")
+@pytest.mark.parametrize("chunk", [None, 2])
+def test_durations_compared_with_a_number_are_announced(chunk):
+    ds = (dated().chunk(obs=chunk) if chunk else dated()).fdxr.align_time()
+    for mask in (ds.time <= 730, ds.time > 365, (ds.time < 9) & (ds.x > 0)):
+        with pytest.warns(UserWarning, match=r"align_time\(unit='days'\)"):
+            ds.fdxr.where(mask)
+    assert ds.fdxr.where(ds.time <= np.timedelta64(730, "D")).sizes["obs"] == 3
+    assert ds.fdxr.where(ds.x == 1).sizes["obs"] == 1
+    assert ds.fdxr.where((ds.time <= 0).values).sizes["obs"] == 1
+
+
+def test_text_compared_with_a_number_is_announced():
+    ds = from_lists([[0, 1]], flag=[["1", "4"]])
+    with pytest.warns(UserWarning, match="'flag' is text"):
+        ds.fdxr.where(ds.flag == 1)

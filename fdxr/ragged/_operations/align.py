@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from fdxr._blocks import is_lazy
-from fdxr._messages import require_name, warn
+from fdxr._messages import counted, require_name, warn
 from fdxr.ragged._layout.assemble import as_ragged, with_true_conventions
 from fdxr.ragged._layout.axes import Hints, bounds_of
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING
@@ -17,12 +17,17 @@ from fdxr.ragged._layout.partition import array_of
 from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.matching import along_subjects, per_subject_of
 from fdxr.ragged._time import TimeAxis, plain_times
+from fdxr.ragged._units import conversion, measure
 
 _ENDS = {"first": np.fmin, "last": np.fmax}
 
 
 def align_time(
-    ds: xr.Dataset, origin: Any = "first", *, time: str | None = None
+    ds: xr.Dataset,
+    origin: Any = "first",
+    *,
+    unit: str | None = None,
+    time: str | None = None,
 ) -> xr.Dataset:
     """The ragged Dataset with time measured from each subject's origin.
 
@@ -31,14 +36,17 @@ def align_time(
     origin : "first", "last", a variable's name, a DataArray or one time
         Each subject's earliest or latest row, or its own origin, such as the date of
         diagnosis. A DataArray is matched by label.
+    unit : str, optional
+        Such as ``"days"`` or ``"years"``: gives plain numbers in this unit, which can
+        be compared with numbers. A year is 365.25 days.
     time : str, optional
         The time variable or dimension, where that is ambiguous.
 
     Returns
     -------
     Dataset
-        Time keeps its name. Dates become durations, and numbers keep their unit.
-        Lazy data stay lazy.
+        Time keeps its name. Without ``unit``, dates become durations, and numbers keep
+        their unit. Lazy data stay lazy.
 
     Examples
     --------
@@ -53,6 +61,8 @@ def align_time(
     layout = as_ragged(given)
     ds, axis = layout.dataset, layout.axis
     old = ds.variables[layout.time]
+    if unit is not None:
+        _require_unit(axis, unit)
     partition, rows = layout.rows([old], axis)
     if isinstance(origin, str) and origin in _ENDS:
         origin_dtype = old.dtype
@@ -78,12 +88,37 @@ def align_time(
         if key in old.attrs
     }
     new = xr.Variable(old.dims, partition.join(since, dtype, partition.rows), attrs)
-    ds = ds.assign_coords({layout.time: new})
+    ds = ds.assign_coords({layout.time: _in_unit(new, axis, unit)})
     for name, bounded in bounds_of(ds).items():
         if bounded == layout.time:
-            moved = new + (ds.variables[name] - old)
+            moved = _in_unit(new + (ds.variables[name] - old), axis, unit)
             ds[name] = (moved.dims, moved.data)
     return with_true_conventions(ds, layout.subject, layout.time)
+
+
+def _require_unit(axis: TimeAxis, unit: str) -> None:
+    if axis.unit is None:
+        raise ValueError(
+            f"{axis.name!r} has no units, so it cannot be given in {unit!r}. Set them "
+            f"first, as in ds[{axis.name!r}].attrs['units'] = 'days'."
+        )
+    if not isinstance(unit, str) or conversion(axis.unit, unit) is None:
+        raise ValueError(
+            f"{axis.name!r} is in {axis.unit}, which cannot be converted to {unit!r}. "
+            "Give a unit of the same kind, such as 'hours' or 'years' for days."
+        )
+
+
+def _in_unit(since: xr.Variable, axis: TimeAxis, unit: str | None) -> xr.Variable:
+    """Differences of the axis's times, as numbers in this unit if one is given."""
+    if unit is None:
+        return since
+    old, data = axis.unit, since.data
+    if since.dtype.kind == "m":
+        old, data = "s", data / np.timedelta64(1, "s")
+    # Multiplied first, so that 730 days come out as exactly 730.
+    data = data * float(measure(old).size) / measure(unit).size
+    return xr.Variable(since.dims, data, since.attrs | {"units": unit})
 
 
 def _origins(layout: Ragged | Rectangular, origin: Any) -> xr.DataArray:
@@ -105,7 +140,8 @@ def _origins(layout: Ragged | Rectangular, origin: Any) -> xr.DataArray:
     if not is_lazy(origin.data):
         origin = origin.copy(data=plain_times(origin))
         if lost := np.count_nonzero(layout.counts[pd.isna(origin.data)]):
-            warn(f"The origin is missing for {lost} subjects, so their times are too.")
+            subjects = counted(int(lost), "subject")
+            warn(f"The origin is missing for {subjects}, whose times are missing too.")
     return origin
 
 

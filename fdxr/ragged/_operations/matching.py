@@ -94,8 +94,9 @@ def _matched(layout: Layout, y: xr.DataArray, what: str) -> xr.DataArray:
     if ours is None or theirs is None:
         if y.sizes[subject] != layout.n_subjects:
             raise ValueError(
-                f"The {what} has length {y.sizes[subject]}, but there are "
-                f"{layout.n_subjects} subjects. Give one value for each subject, or "
+                f"The {what} has length {y.sizes[subject]:,}, but there "
+                f"{'is' if layout.n_subjects == 1 else 'are'} "
+                f"{counted(layout.n_subjects, 'subject')}. Give one value for each, or "
                 f"label both along {subject!r} so that they can be matched."
             )
         return y.drop_vars(_label_names(y, subject), errors="ignore")
@@ -111,8 +112,8 @@ def _matched(layout: Layout, y: xr.DataArray, what: str) -> xr.DataArray:
         )
     if unknown := len(theirs) - found.sum():
         warn(
-            f"{unknown} of the {what}'s {len(theirs)} labels are not among the "
-            f"subjects and are left out ({listing(theirs[~theirs.isin(ours)], 3)})."
+            f"Left out {unknown:,} of the {what}'s {len(theirs):,} labels, for not "
+            f"being among the subjects: {listing(theirs[~theirs.isin(ours)], 3)}."
         )
     y = y.drop_vars(_label_names(y, subject)).isel({subject: np.maximum(positions, 0)})
     return (

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fdxr.ragged._layout.axes import Hints
+from fdxr.ragged._layout.bookkeeping import ROWS
 from fdxr.ragged._layout.decode import is_known
 from fdxr.ragged._layout.kinds import Layout, Ragged, RawBlock
 from fdxr.ragged._layout.partition import plain_dtype
@@ -52,6 +53,61 @@ def last(ds: xr.Dataset, name: str, *, time: str | None = None) -> xr.DataArray:
     return _at_end(recognise(ds, Hints(time), [name]), name, np.maximum)
 
 
+def count(ds: xr.Dataset, name: str, *, time: str | None = None) -> xr.DataArray:
+    """Each subject's number of values that are not missing. Otherwise as `first`.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> ds = fdxr.from_lists([[0, 1, 2], []], x=[[1.0, 2.0, float("nan")], []])
+    >>> ds.fdxr.count("x").values
+    array([2, 0])
+    """
+    layout = recognise(ds, Hints(time), [name])
+    layout.require_observed(name)
+    variable = layout.dataset.variables[name]
+    counts = _reduced(layout, variable, name, _count, np.dtype(np.int64))
+    counts.attrs = {"long_name": f"number of values of {name}"}
+    return counts
+
+
+def mean(ds: xr.Dataset, name: str, *, time: str | None = None) -> xr.DataArray:
+    """Each subject's mean of its values that are not missing. Otherwise as `first`.
+
+    Every observation has the same weight, however the times are spaced.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> ds = fdxr.from_lists([[0, 1, 2], []], x=[[1.0, 2.0, float("nan")], []])
+    >>> ds.fdxr.mean("x").values
+    array([1.5, nan])
+    """
+    layout = recognise(ds, Hints(time), [name])
+    layout.require_observed(name)
+    variable = layout.dataset.variables[name]
+    if variable.dtype.kind not in "iufb":
+        raise ValueError(
+            f"{name!r} holds text or dates ({variable.dtype}), which have no mean. "
+            f"Convert it to numbers, or use ds.fdxr.first({name!r})."
+        )
+    return _reduced(layout, variable, name, _mean, np.dtype(float))
+
+
+def _observed(rows: RawBlock) -> np.ndarray:
+    """Where there is both a value and a time."""
+    return is_known(rows.columns[0]) & ~np.isnan(rows.time)
+
+
+def _count(dtype: np.dtype, rows: RawBlock) -> np.ndarray:
+    return np.bincount(rows.owner[_observed(rows)], minlength=len(rows.counts))
+
+
+def _mean(dtype: np.dtype, rows: RawBlock) -> np.ndarray:
+    known = _observed(rows)
+    return combined(rows.owner[known], len(rows.counts), rows.columns[0][known], dtype)
+
+
 def _at_end(layout: Layout, name: Hashable, extreme: np.ufunc) -> xr.DataArray:
     """A variable's value at each subject's ``extreme`` time that has one."""
     layout.require_observed(name)
@@ -90,7 +146,9 @@ def _reduced(
     values = partition.join(
         partition.map(functools.partial(reduce, dtype), rows), dtype
     )
-    attrs = {key: value for key, value in variable.attrs.items() if key != "axis"}
+    attrs = {
+        key: value for key, value in variable.attrs.items() if key not in ("axis", ROWS)
+    }
     return xr.DataArray(values, layout.subject_coords, [layout.subject], name, attrs)
 
 
@@ -107,7 +165,7 @@ def _only(name: Hashable, dtype: np.dtype, rows: RawBlock) -> np.ndarray:
 
 def _end(extreme: np.ufunc, dtype: np.dtype, rows: RawBlock) -> np.ndarray:
     n_subjects, (values,) = len(rows.counts), rows.columns
-    known = is_known(values) & ~np.isnan(rows.time)
+    known = _observed(rows)
     owner = rows.owner[known]
     time, values = rows.time[known], values[known]
     end = np.empty(n_subjects)

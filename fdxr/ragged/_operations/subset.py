@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._blocks import in_memory, is_lazy
+from fdxr._blocks import compute_now, in_memory, is_lazy
 from fdxr._core.curves import rows_of
-from fdxr._messages import listing
+from fdxr._messages import counted, listing, warn
 from fdxr.ragged._layout.assemble import keep_rows, rebuilt
 from fdxr.ragged._layout.axes import Hints, bounds_of
 from fdxr.ragged._layout.kinds import Layout, Ragged
@@ -111,7 +111,9 @@ def where(ds: xr.Dataset, mask: Any, *, time: str | None = None) -> xr.Dataset:
     (array([1]), array([1, 0]))
     """
     layout = recognise(ds, Hints(time))
-    keep = _mask(layout, mask(ds) if callable(mask) else mask)
+    mask = mask(ds) if callable(mask) else mask
+    keep = _mask(layout, mask)
+    _warn_of_mixed_types(layout, keep, getattr(mask, "name", ""))
     if isinstance(layout, Ragged):
         partition = layout.partition([keep, *layout.observed.values()])
         return keep_rows(layout, partition, layout.pieces(keep, partition)).dataset
@@ -124,6 +126,35 @@ def where(ds: xr.Dataset, mask: Any, *, time: str | None = None) -> xr.Dataset:
             if layout.subject in v.dims and name not in untouched
         }
     )
+
+
+def _warn_of_mixed_types(layout: Layout, keep: xr.Variable, name: Any) -> None:
+    """Catch comparisons that numpy answers, though their types differ.
+
+    A mask keeps the name of the variable compared, and has none if there were several.
+    """
+    compared = layout.dataset.variables.get(layout.time if name is None else name)
+    if compared is None or layout.obs not in keep.dims:
+        return
+    if compared.dtype.kind in "OSU" and name is not None:
+        if keep.chunks is None and keep.size and not keep.values.any():
+            warn(
+                f"The mask keeps nothing. {name!r} is text, so compare it with text, "
+                "as in == '1'. From xr.open_dataset it may be bytes, as in == b'1'."
+            )
+    elif compared.dtype.kind == "m" and layout.is_observed(compared.dims):
+        # A number counts ticks of the dtype, so it lies a moment after zero.
+        later = compared > np.timedelta64(0, "s")
+        found = later.any(), (keep & later).any(), (keep == later).all()
+        has_later, keeps_later, is_later = compute_now(*(each.data for each in found))
+        if has_later and (is_later or not keeps_later):
+            warn(
+                f"The mask splits {name or layout.time!r} at zero. It holds durations, "
+                "and numpy compares those with a number as if that counted "
+                "nanoseconds or the like. Compare with np.timedelta64(730, 'D'), or "
+                "get numbers with ds.fdxr.align_time(unit='days'). If zero was meant, "
+                "pass mask.values."
+            )
 
 
 def _as_array(index: Any) -> np.ndarray:
@@ -162,8 +193,8 @@ def _positions(layout: Layout, index: Any) -> np.ndarray | slice:
     values = values.astype(np.int64)
     if len(outside := values[(values < -n) | (values >= n)]):
         raise ValueError(
-            f"The index {listing(outside)} is out of range for {n} subjects. For "
-            "labels, use ds.fdxr.sel."
+            f"The index {listing(outside)} is out of range for "
+            f"{counted(n, 'subject')}. For labels, use ds.fdxr.sel."
         )
     return np.where(values < 0, values + n, values)
 
