@@ -318,3 +318,36 @@ def test_the_manual_goes_from_real_files_to_an_ocean(monkeypatch):
             assert 15 < model.mu[0] < 30  # a warm surface above colder water
             assert 0 < model.mu[-1] < model.mu[0] - 5
     assert n_models == 3
+
+
+def test_files_of_platforms_that_share_numbers_or_dates(tmp_path):
+    def joined(*parts):
+        for number, part in enumerate(parts):
+            part.to_netcdf(tmp_path / f"{number}.nc")
+        return open_dataset(tmp_path)
+
+    other = ragged().assign(name=ragged().name.copy(data=["c", "d"]))
+    labels = joined(ragged([1, 2, 1]), other).profile
+    assert list(labels) == ["a_1", "a_2", "b_1", "c_1", "c_2", "d_3"]
+    both = orthogonal().assign_attrs(featureType="timeSeriesProfile")
+    moorings = joined(both.isel(station=0), both.isel(station=1))
+    assert curves(moorings)[:3] == PROFILES
+    assert_array_equal(moorings.time[:3], DATES)
+    with pytest.raises(ValueError, match="duplicate labels"):
+        joined(other, other)
+
+
+def test_one_profile_beside_a_table_of_text():
+    names = (("calibration", "parameter"), [["PRES", "TEMP"]])
+    ds = padded().isel(station=0, profile=0).drop_vars("name").assign(names=names)
+    ragged = ds.assign_attrs(featureType="trajectoryProfile").fdxr.to_ragged()
+    assert curves(ragged) == PROFILES[:1]
+
+
+def test_coordinates_follow_a_rename(tmp_path):
+    ds = ragged().fdxr.to_ragged().rename(lat="y")
+    ds.assign(twice=2 * ds.temp).fdxr.to_ragged().to_netcdf(tmp_path / "a.nc")
+    with netCDF4.Dataset(tmp_path / "a.nc") as file:
+        for name in ("temp", "twice"):
+            named = set(file[name].coordinates.split())
+            assert {"y", "z"} <= named <= set(file.variables)

@@ -3,11 +3,13 @@
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from fdxr._blocks import in_memory
 from fdxr._messages import listing, warn
 from fdxr.ragged._layout.assemble import assemble
-from fdxr.ragged._layout.axes import bounds_of, is_profile
+from fdxr.ragged._layout.axes import bounds_of, is_declared_time
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING, COUNT
 from fdxr.ragged._layout.kinds import Ragged
 from fdxr.ragged._layout.labels import (
@@ -32,6 +34,7 @@ def joined(parts: Sequence[Ragged], files: Sequence[str]) -> xr.Dataset:
         if difference := _difference(first, part):
             raise _disagreement(files[0], file, difference)
     datasets = [_without_index(part).drop_vars(BOOKKEEPING[1:]) for part in parts]
+    datasets = _labelled_alike(datasets, subject)
     variables, lost = {}, []
     for name in dict.fromkeys(name for ds in datasets for name in ds.variables):
         pieces = _in_one_unit(datasets, files, name)
@@ -58,7 +61,10 @@ def joined(parts: Sequence[Ragged], files: Sequence[str]) -> xr.Dataset:
     names = {name for ds in datasets for name in ds.coords}
     coords = {name: variables.pop(name) for name in list(variables) if name in names}
     ds = xr.Dataset(variables, xr.Coordinates(coords, {}), first.dataset.attrs)
-    ds = with_labels(_relabelled(ds, parts, files), subject)
+    if len(set(files)) == len(files) and subject in ds.variables:
+        ds = _relabelled(ds, subject)
+    (subject,) = ds.variables[COUNT].dims
+    ds = with_labels(ds, subject)
     require_distinct(labels_of(ds, subject), f"Across the files, {subject!r}")
     indexes = {n: ds.variables[n] for n in ds.dims if n in ds.coords and n != subject}
     ds = ds.assign_coords({n: v.compute() for n, v in indexes.items() if n != obs})
@@ -173,23 +179,35 @@ def _all_missing(like: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variabl
     return missing.set_dims(dict(sizes))
 
 
-def _relabelled(
-    ds: xr.Dataset, parts: Sequence[Ragged], files: Sequence[str]
-) -> xr.Dataset:
-    """Tell apart the profiles that different platforms have numbered alike."""
-    subject = parts[0].subject
-    if len(set(files)) < len(files) or subject not in ds.variables:
+def _has_platform(ds: xr.Dataset) -> bool:
+    return any(PLATFORM in variable.encoding for variable in ds.variables.values())
+
+
+def _labelled_alike(datasets: list[xr.Dataset], subject: Hashable) -> list[xr.Dataset]:
+    """If some files' profiles are labelled by their platform too, label all so."""
+    if not all(_has_platform(ds) and subject in ds.variables for ds in datasets):
+        return datasets
+    are_text = [_kind(ds.variables[subject]) == "text" for ds in datasets]
+    return [
+        with_distinct_labels(ds, subject, always=any(are_text) and not is_text)
+        for ds, is_text in zip(datasets, are_text, strict=True)
+    ]
+
+
+def _relabelled(ds: xr.Dataset, subject: Hashable) -> xr.Dataset:
+    """Tell apart the profiles that different platforms have labelled alike."""
+    if pd.Index(in_memory(ds.variables[subject].data)).is_unique:
         return ds
-    if is_profile(ds):
-        has_platform = any(PLATFORM in v.encoding for v in ds.variables.values())
-        return with_distinct_labels(ds, subject) if has_platform else ds
+    if _has_platform(ds) and is_declared_time(ds.variables[subject]):
+        return ds.rename_dims({subject: "profile"})  # Stations may share their dates.
+    if _has_platform(ds):
+        return with_distinct_labels(ds, subject)
     # A glider may write each dive to a file, with the same label in all of them.
     dives = ds.variables.get("profile_id")
     if (
         dives is not None
         and dives.dims == (subject,)
         and subject in has_role(ds, "trajectory_id")
-        and not labels_of(ds, subject).is_unique  # type: ignore[union-attr]
     ):
         platform = ds.variables[subject].copy(deep=False)
         platform.attrs, platform.encoding = {}, {PLATFORM: True}

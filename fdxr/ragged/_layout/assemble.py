@@ -118,7 +118,7 @@ def rebuilt(
         stored = None if recounted else ds.variables[layout.count]
         ds = ds.drop_vars([layout.count])
     if FIRST_ROW not in ds.variables:
-        ds, obs = _made_ours(ds, subject, obs, time), OBS
+        ds, obs = _made_ours(ds, subject, obs), OBS
     guards = {n: ds.variables[n] for n in (FIRST_ROW, OWNER) if n in ds.variables}
     ds = assemble(ds.drop_vars(guards), counts, subject, obs, time, stored)
     if keep_guards and stored is not None and ROWS in stored.attrs:
@@ -153,6 +153,7 @@ def assemble(
         data = partition.join(pieces, counts.dtype)
     ds = ds.assign_coords(bookkeeping(data, partition, subject, obs, time))
     ds = _stamped(ds.set_coords([time]), obs, _stamp(ds, counts, subject))
+    _list_coordinates(ds, subject, obs)
     return with_true_conventions(ds, subject, time)
 
 
@@ -209,34 +210,38 @@ def with_true_conventions(
     return ds
 
 
-def _made_ours(
-    ds: xr.Dataset, subject: Hashable, obs: Hashable, time: Hashable
-) -> xr.Dataset:
+def _made_ours(ds: xr.Dataset, subject: Hashable, obs: Hashable) -> xr.Dataset:
     """A Dataset from elsewhere with our name for the rows, and fit to be written."""
     names = {*ds.variables, *ds.dims} - {obs}
     refuse_reserved(names, "ds.rename({})")
     ds = ds.copy() if obs == OBS else ds.swap_dims({obs: OBS}).copy()
-    # xarray names only the coordinates that lie along a variable's own dimensions.
-    places = [
-        name
-        for name, variable in ds.variables.items()
-        if variable.dims == (subject,) and name != subject and _locates(variable)
-    ]
-    ds = ds.set_coords(places)
-    along = [n for n, c in ds.coords.items() if c.dims == (OBS,) and n != OBS]
-    not_data = {*ds.coords, time, *bounds_of(ds)}
-    for name, variable in ds.variables.items():
-        old = variable.encoding
+    for variable in ds.variables.values():
         if OBS in variable.dims:
+            old = variable.encoding
             variable.encoding = {key: old[key] for key in _VALUE_ENCODING if key in old}
-        listed = [n for n in str(old.get("coordinates", "")).split() if n in ds.coords]
-        variable.encoding.pop("coordinates", None)
-        is_data = OBS in variable.dims and name not in not_data
-        if is_data and (places or listed) and "coordinates" not in variable.attrs:
-            listed = [*listed, *map(str, [*places, *along, time, OWNER])]
-            variable.encoding["coordinates"] = " ".join(dict.fromkeys(listed))
     ds.encoding = {}
-    return ds
+    variables = ds.variables.items()
+    return ds.set_coords(
+        [n for n, v in variables if v.dims == (subject,) and _locates(v)]
+    )
+
+
+def _list_coordinates(ds: xr.Dataset, subject: Hashable, obs: Hashable) -> None:
+    """Have each variable along the rows name its subject's position too, in place.
+
+    xarray would write only the coordinates that lie along a variable's own dimensions.
+    """
+    auxiliary = {name: ds.variables[name] for name in ds.coords if name not in ds.dims}
+    places = [n for n, v in auxiliary.items() if v.dims == (subject,) and _locates(v)]
+    along = [name for name, v in auxiliary.items() if v.dims == (obs,)]
+    not_data = {*ds.coords, *bounds_of(ds)}
+    for name, variable in ds.variables.items():
+        old = str(variable.encoding.pop("coordinates", "")).split()
+        listed = [*(n for n in old if n in auxiliary and n not in along), *places]
+        is_data = obs in variable.dims and name not in not_data
+        if is_data and listed and "coordinates" not in variable.attrs:
+            names = dict.fromkeys(map(str, [*listed, *along]))
+            variable.encoding["coordinates"] = " ".join(names)
 
 
 def _locates(variable: xr.Variable) -> bool:

@@ -62,12 +62,16 @@ def with_platform(ds: xr.Dataset, subject: Hashable) -> xr.Dataset:
     return with_distinct_labels(with_variables(ds, lone), subject)
 
 
-def with_distinct_labels(ds: xr.Dataset, subject: Hashable) -> xr.Dataset:
+def with_distinct_labels(
+    ds: xr.Dataset, subject: Hashable, always: bool = False
+) -> xr.Dataset:
     """Where platforms number their profiles alike, label those by both."""
     along = {n: v for n, v in ds.variables.items() if v.dims == (subject,)}
     platforms = [name for name, v in along.items() if PLATFORM in v.encoding]
     numbers = [n for n in (*has_role(ds, *ID_ROLES), subject) if n in along]
-    if not numbers or pd.Index(in_memory(along[numbers[0]].data)).is_unique:
+    if not numbers:
+        return ds
+    if not always and pd.Index(in_memory(along[numbers[0]].data)).is_unique:
         return ds
     number = along[numbers[0]].to_base_variable()
     number.attrs.pop("cf_role", None)

@@ -9,7 +9,13 @@ import xarray as xr
 
 from fdxr._blocks import in_memory
 from fdxr._messages import counted, listing, warn
-from fdxr.ragged._layout.axes import Hints, find_dimensions, find_shared_time, find_time
+from fdxr.ragged._layout.axes import (
+    Hints,
+    bounds_of,
+    find_dimensions,
+    find_shared_time,
+    find_time,
+)
 from fdxr.ragged._layout.bookkeeping import (
     COUNT,
     FIRST_ROW,
@@ -155,7 +161,8 @@ def _lone_label(
         arrays = [v for v in ds.variables.values() if v.ndim > 1]
         is_apart = not any(set(variable.dims) & set(v.dims) for v in arrays)
         return label if variable.size == 1 and is_apart else None
-    if any(ds.variables[name].ndim > 1 for name in names or ds.data_vars):
+    numeric = [name for name, v in ds.data_vars.items() if v.dtype.kind in "iufb"]
+    if any(ds[n].ndim > 1 and n not in bounds_of(ds) for n in names or numeric):
         return None
     if names and all(ds.variables[n].dims == (hints.likely_time,) for n in names):
         return label if label not in ds.dims else None  # one new curve for a model

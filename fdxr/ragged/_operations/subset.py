@@ -229,7 +229,8 @@ def _mask(layout: Layout, mask: Any) -> xr.Variable:
     if not mask.dims or set(mask.dims) - {subject, obs}:
         raise ValueError(
             f"The mask must lie along {obs!r} or {subject!r}, but has dimensions "
-            f"{mask.dims}. Make it from this Dataset's variables."
+            f"{mask.dims}. Make it from this Dataset's variables, or from those of "
+            "ds.fdxr.to_ragged()."
         )
     keep = layout.adopt(mask, "mask")
     if not isinstance(layout, Ragged) or subject not in keep.dims:

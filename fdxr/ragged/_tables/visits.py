@@ -84,7 +84,7 @@ def _frame(before: str, after: str) -> str:
 
 def _unit(before: str, after: str, is_mixed: bool) -> tuple[str, str]:
     """The unit next to the number, or nothing, and the rest of the label."""
-    if word := re.match(rf"[\s_]*({_WORD})", after):
+    if word := re.match(rf"[\s_]*((?>{_WORD}))(?![-^]+\d|/)", after):
         unit = _LETTERS.get(word[1].lower(), word[1] if len(word[1]) > 1 else "")
         if (known := known_unit(unit)) and known.quantity in (
             "time",
