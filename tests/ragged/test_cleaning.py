@@ -199,7 +199,8 @@ def test_each_rule_for_limits(rule, below, above):
 def test_a_limit_without_a_number_needs_a_rule_that_needs_none():
     assert_array_equal(read("x", "BLQ", "2", detection_limit="zero").x, [0, 2])
     with pytest.raises(ValueError, match="'BLQ'"):
-        read("x", "BLQ", "2", detection_limit="half")
+        read("x", "BLQ", "BLQ", "2", detection_limit="half")
+    assert list(read("x", "ND", "ND", "SD").x) == ["ND", "ND", "SD"]
 
 
 def test_na_values_by_column():

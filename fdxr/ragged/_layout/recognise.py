@@ -75,11 +75,11 @@ def locate(
     if len({ds.variables[name].attrs["sample_dimension"] for name in counts}) > 1:
         ds = on_shared_rows(ds, counts, hints)
     index = with_attribute(ds, "instance_dimension")
-    if index is not None and not any(
-        ds[index].dims == ds[n].dims for n in counts if n in ds
-    ):
-        return _flat(ds, hints, names)
-    if index is None and str(ds.attrs.get("featureType")).lower() not in NESTED:
+    if index is None:
+        is_nested = str(ds.attrs.get("featureType")).lower() in NESTED
+    else:  # It then groups the profiles, which are counted, and not the rows.
+        is_nested = any(ds[index].dims == ds[n].dims for n in counts if n in ds)
+    if not is_nested:
         return _flat(ds, hints, names)
     layout = _flat(by_profile(ds, index, hints), hints, names)
     ds = with_platform(layout.dataset, layout.subject)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from fdxr.ragged._units import known_unit
+from fdxr.ragged._units import known_unit, measure
 
 NUMBER = r"\d+(?:\.\d+|,\d\d?(?!\d))?(?:[eE][-+]?\d+)?"
 BASELINE = r"(?:baseline|base|bl)"
@@ -32,18 +32,15 @@ def times_in_labels(labels: Sequence[str]) -> tuple[np.ndarray, dict[str, str]] 
     units, rests = zip(*found, strict=True)
     if len(frames) > 1:
         sizes = [known_unit(unit) for unit in units]
-        if (
-            None in sizes
-            or len({s.quantity for s in sizes if s}) > 1
-            or len(set(rests)) > 1
-        ):
+        quantities = {size.quantity for size in sizes if size}
+        if None in sizes or len(quantities) > 1 or len(set(rests)) > 1:
             return None
         factors = np.array([size.size for size in sizes if size])
         units = (units[factors.argmin()],)
         if factors.max() > factors.min():
             values = values * np.round(factors / factors.min(), 9)
     times = {"0": 0} | dict(zip(timed, values, strict=True))
-    is_time = (known := known_unit(units[0])) is not None and known.quantity == "time"
+    is_time = measure(units[0]).quantity == "time"
     for label in labels if is_time else ():
         if re.fullmatch(rf"(?i)(\D*[\W_])?{BASELINE}", label):
             times[label] = 0
@@ -84,24 +81,17 @@ def _frame(before: str, after: str) -> str:
 
 def _unit(before: str, after: str, is_mixed: bool) -> tuple[str, str]:
     """The unit next to the number, or nothing, and the rest of the label."""
-    if word := re.match(rf"[\s_]*((?>{_WORD}))(?![-^]+\d|/)", after):
+    if word := re.match(rf"[\s_]*((?>{_WORD}))(?![-^]+\d|/)", after):  # not cm-1
         unit = _LETTERS.get(word[1].lower(), word[1] if len(word[1]) > 1 else "")
-        if (known := known_unit(unit)) and known.quantity in (
-            "time",
-            "length",
-            "pressure",
-        ):
-            return unit.lower() if known.quantity == "time" else unit, _frame(
-                before, after[word.end() :]
-            ).replace("#", "")
+        quantity = measure(unit).quantity
+        if quantity in ("time", "length", "pressure"):
+            rest = _frame(before + after[word.end() :], "")
+            return (unit.lower() if quantity == "time" else unit), rest
     if word := re.search(rf"({_WORD})[\s_.-]*$", before):
+        unit = word[1].lower()
         # By itself, a short prefix such as "d" or "min" is more likely a name.
-        unit = _LETTERS.get(word[1].lower(), word[1]) if is_mixed else word[1]
-        known = known_unit(unit := unit.lower()) if len(unit) > 1 or is_mixed else None
-        if (
-            known
-            and known.quantity == "time"
-            and (is_mixed or known.size > 60 or len(unit) > 3)
-        ):
-            return unit, _frame(before[: word.start()], after).replace("#", "")
+        is_likely = is_mixed or len(unit) > 3 or unit in ("hr", "day", "wk", "yr")
+        unit = _LETTERS.get(unit, unit)
+        if is_likely and measure(unit).quantity == "time":
+            return unit, _frame(before[: word.start()] + after, "")
     return "", _frame(before, after)

@@ -61,7 +61,8 @@ def side_of(cell: str) -> int:
 
 def is_measurement(cell: str) -> bool:
     """A number, perhaps with a bound or a unit: any marks a column as numeric."""
-    return is_number(_parts(cell)[1]) or bool(re.match("<", cell) and side_of(cell))
+    is_limit = side_of(cell) != 0 and cell.upper() != "ND"  # It may be North Dakota.
+    return is_limit or is_number(_parts(cell)[1])
 
 
 def resembles_number(cell: str) -> bool:
@@ -90,10 +91,8 @@ class Measurements:
         values = values.astype(float)
         if rule in ("zero", "missing"):  # These need no limit, so they serve for "BLQ".
             values = values.mask(self.side < 0, 0.0)
-        above = np.nan if rule == "missing" else 1.0
-        return values * self.side.map(
-            {-1: RULES[rule], 0: 1.0, 1: above}
-        ), values.isna()
+        shares = {-1: RULES[rule], 0: 1.0, 1: np.nan if rule == "missing" else 1.0}
+        return values * self.side.map(shares), values.isna()
 
 
 def split(cells: pd.Series, given: pd.Series) -> Measurements:
@@ -110,16 +109,13 @@ def split(cells: pd.Series, given: pd.Series) -> Measurements:
     unit = max(units, key=lambda u: (u in tuple(_CURRENCY), units[u]), default="")
     if typed is not None and unit not in _CURRENCY:
         unit = ""
-    # A cell in another unit keeps it, and so is no number. Amounts may lack the sign.
+    allowed = (unit, "") if unit in _CURRENCY else (unit,)  # Amounts may lack the sign.
     digits = {
-        cell: number
-        if bound != "~" and own in (unit, "" if unit in _CURRENCY else unit)
-        else "?"
+        cell: number if bound != "~" and own in allowed else "stray"
         for cell, (bound, number, own) in parts.items()
     }
-    side[cells.index] = cells.map({cell: side_of(cell) for cell in parts}).astype(
-        np.int8
-    )
+    sides = cells.map({cell: side_of(cell) for cell in parts})
+    side[cells.index] = sides.astype(np.int8)
     return Measurements(cells.map(digits).astype(object), side, unit, typed)
 
 
