@@ -12,9 +12,13 @@ FORMAT = 2
 # lists those that it uses, and is of format 1 if there are none.
 FEATURES = {
     "domain": "Times outside the domain are dropped by default, as the user chose it.",
+    "family": "The response is of a family that format 1 lacks for this method.",
+    "interval_shape": "The width and the skew of intervals follow the prediction.",
+    "landmark": "Observations of new data after the landmark are left out.",
     "noise_sd": "New data bring a standard error for each observation.",
     "robust": "Outliers and repeated rows of new data are left out.",
     "x_transform": "The moments are those of transformed values.",
+    "y_transform": "The regression is of a transformed response.",
 }
 
 # The first label along each dimension that only counts.
@@ -101,6 +105,38 @@ REGRESSION = {
 CALIBRATION = {
     "_noise_variance": _declare("...", "error variance that no curve would remove"),
     "_residual_quantile": _declare("... _level", "quantile of standardised residuals"),
+    "_is_shaped": _declare("...", "whether intervals use the five variables below"),
+    "_prediction_quantile": _declare("... _knot", "prediction at a normal score"),
+    "_residual_centre": _declare("... _term", "quadratic for the residuals' centre"),
+    "_residual_spread": _declare("... _term", "quadratic for their log spread"),
+    "_residual_median": _declare("...", "their median, once centred and scaled"),
+    "_side_quantile": _declare("... _side _level", "quantile of each side of it"),
+}
+
+# What the other families add to a model.
+COUNTS = {
+    "dispersion": _declare("", "d in the variance d m + a m² of a count of mean m"),
+    "overdispersion": _declare("", "a in that variance"),
+    "_tail_quantile": _declare("_side _level", "normal score of an interval's end"),
+}
+SURVIVAL = {
+    "baseline_hazard": _declare(
+        "event_time", "cumulative hazard since the landmark, at a risk of 0"
+    ),
+    "_baseline_error": _declare(
+        "event_time", "variance of its log, beyond its level's"
+    ),
+    "_event_time": _declare("event_time", "the times of its steps, as numbers"),
+    "_last_time": _declare("", "the end of all follow-up, as a number"),
+}
+RESPONSE_CURVE = {
+    "response_sigma2": _declare(
+        "", "variance of the response's measurement error", "y2"
+    ),
+    "residual_variance": _declare(
+        "time_response", "variance of the true response given the whole curve", "y2"
+    ),
+    "_response_grid": _declare("time_response", "the response's grid, as numbers"),
 }
 
 COMPONENTS = {
@@ -125,6 +161,18 @@ PREDICTION = {
     "standard_error": _declare("subject ...", "standard error", "y"),
     "n_outside": _declare("subject", "number of observations outside the domain"),
     "score": _declare("subject ... component", "score"),
+}
+
+INTERVAL = ("prediction", "lower", "upper", "standard_error")
+
+# What the other families add to a prediction, or give other dimensions.
+CLASS_PREDICTION = {"label": _declare("subject", "likeliest class")}
+SURVIVAL_PREDICTION = {
+    "risk": _declare("subject", "log hazard ratio"),
+    "prediction": _declare("subject horizon", "probability of the event by then"),
+    **{n: _declare("subject horizon", PREDICTION[n].meaning) for n in INTERVAL[1:]},
+    "_hazard": _declare("horizon", "baseline_hazard at the horizon"),
+    "_hazard_error": _declare("horizon", "_baseline_error at the horizon"),
 }
 
 VARIABLES = MOMENTS | EIGENBASIS | COMPONENTS | REGRESSION | PREDICTION
@@ -165,6 +213,21 @@ def reconstruction(derivative: int) -> dict[str, Variable]:
 VALIDATION = {
     "observed": _declare("subject ...", "observed response", "y"),
     "fold": _declare("subject", "fold in which the subject was held out"),
+    "event": _declare("subject", "whether the observed time is that of an event"),
+    "observed_time": _declare("subject response_visit", "time of an observed value"),
+}
+
+# What score returns, as far as it applies to the family.
+SCORES = {
+    "r2": _declare("...", "one less the squared error over the observed variance"),
+    "rmse": _declare("...", "root mean squared error", "y"),
+    "coverage": _declare("...", "share of responses within their intervals"),
+    "auc": _declare("...", "area under the ROC curve"),
+    "brier": _declare("...", "Brier score"),
+    "log_loss": _declare("...", "mean of minus the log probability of the class"),
+    "accuracy": _declare("...", "share of subjects whose likeliest class is right"),
+    "concordance": _declare("", "Harrell's concordance"),
+    "n_subjects": _declare("...", "number of subjects scored"),
 }
 
 

@@ -74,6 +74,7 @@ class _DataAccessor(_Accessor):
     to_grid = _Forward()
     to_ragged = _Forward()
     moments = _Forward("moments")
+    score = _Forward("_model.scoring")
 
     @property
     def plot(self) -> _PlotAccessor:

@@ -1,20 +1,18 @@
 """Partial least squares for sparsely observed curves with measurement errors."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from fdxr._blocks import progress_bars
-from fdxr._core.arrays import Floats
-from fdxr._core.linalg import krylov_basis
+from fdxr._core.regression.bases import PartialLeastSquares
 from fdxr._messages import captured_warnings
 from fdxr._model.arguments import Smoothing, component_counts
 from fdxr._model.covariates import Covariates
 from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
-from fdxr._model.predict import NewCurves, predict_linear
+from fdxr._model.predict import NewCurves
+from fdxr._model.predict_linear import predict_linear
 from fdxr._model.regression import regress
 from fdxr._model.resampling.bootstrap import bootstrap_of
 from fdxr._model.resampling.validation import cross_validation_of
@@ -36,6 +34,10 @@ def fit(
     seed: int = 0,
     covariates: str | Sequence[str] | None = None,
     family: str = "gaussian",
+    event: Any = None,
+    exposure: str | None = None,
+    landmark: Any = None,
+    y_transform: Any = None,
     smoother: str = "likelihood",
     grid: Any = 101,
     domain: Any = None,
@@ -78,10 +80,22 @@ def fit(
         With the subjects' labels, it determines the random folds.
     covariates : str or list of str, optional
         Per-subject numbers or categories, which enter unpenalised.
-    family : {"gaussian", "binomial"}
-        With ``"binomial"``, y is booleans or two labels, of which the later in order is
-        the event. The model is then for its log-odds, and :math:`p` is chosen by
-        deviance.
+    family : {"gaussian", "binomial", "multinomial", "poisson", "cox", "curve"}
+        The kind of y: a number, yes or no, a class, a count, the time to an event, or a
+        curve. The model is then for its log-odds, log mean or log hazard, and :math:`p`
+        is chosen by deviance. Of two labels, the later in order is the event. A curve
+        is a variable along the observations, a Dataset, or ``(dataset, name)``. See
+        :doc:`/outcomes`.
+    event : str or DataArray, optional
+        For ``"cox"``: whether y is the time of the event, and not of censoring.
+    exposure : str, optional
+        For ``"poisson"``: the variable to which the mean count is proportional.
+    landmark : time, optional
+        Use only the observations up to this time, now and in every later call. With
+        ``"cox"`` it is required, and only the subjects still at risk then are fitted.
+    y_transform : {"log", "sqrt"} or float, optional
+        Regress this transform of a numeric y, or this Box-Cox power. Predictions come
+        back in the units of y, as medians.
     smoother, grid, domain, bandwidth, kernel
         As for :func:`ds.fdxr.moments <fdxr.moments.moments>`.
     moments : Dataset, optional
@@ -113,13 +127,17 @@ def fit(
     counts = component_counts(n_components, max_components)
     smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
     observations = read_curves(ds, x, y, time)
-    response = Response.read(observations, y, family)
+    outcome = {"event": event, "exposure": exposure, "y_transform": y_transform}
+    response = Response.read(observations, y, family, landmark=landmark, **outcome)
+    observations = response.curves_to_fit(observations)
     folds = assign_folds(observations, cv, seed)
     scalars = Covariates.learn(observations, covariates)
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
         data = TrainingData.of(observations, smoothing, scalars)
         estimated = estimate_moments(data, smoothing)
-        slope = regress(data, estimated, response, folds, _basis, *counts)
+        slope = regress(
+            data, estimated, response, folds, PartialLeastSquares(), *counts
+        )
     return assemble("pleass", x, data.labels, response, estimated, slope, warnings)
 
 
@@ -130,6 +148,8 @@ def predict(
     level: float = 0.95,
     interval: str = "response",
     *,
+    horizon: Any = None,
+    at: Any = None,
     outside: str = "nearest",
     time: str | None = None,
     progress: bool = False,
@@ -151,11 +171,15 @@ def predict(
         lazy, so is the result.
     level : float
         The coverage of the interval.
+    horizon : time or array of times, optional
+        For ``family="cox"``: the times by which to give the probability of the event.
+    at : array, optional
+        For ``family="curve"``: the times of the response, by default its grid.
     interval : {"response", "signal", "plugin"}
         ``"response"`` is for a new :math:`y`, calibrated on cross-validated residuals.
         ``"signal"`` is for its mean given the whole curve. ``"plugin"`` is the paper's
-        formula for that, which ignores the error of estimation. For a binomial model
-        the prediction is a probability, and every interval is for that probability.
+        formula for that, which ignores the error of estimation. Where the
+        prediction is a probability, every interval is for that probability.
     outside : {"nearest", "drop", "raise"}
         What to do with a time outside the model's domain.
     time : str, optional
@@ -168,6 +192,7 @@ def predict(
     Dataset
         ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
         ``(subject, ...)``, and ``n_outside(subject)``.
+        Classes add ``label``, and times to an event add ``risk``.
 
     Examples
     --------
@@ -181,7 +206,7 @@ def predict(
     """
     curves = NewCurves.read(model, "pleass", "predict", new, outside, time)
     with progress_bars(progress):
-        return predict_linear(curves, level, interval)
+        return predict_linear(curves, level, interval, horizon=horizon, at=at)
 
 
 def transform(
@@ -221,8 +246,3 @@ def transform(
 
 cross_validate = cross_validation_of(fit, predict)
 bootstrap = bootstrap_of(fit)
-
-
-def _basis(eigenvalues: Floats, v_c: Floats, n: int) -> tuple[Floats, Floats]:
-    """The first n PLS functions. In the eigenbasis, V is a diagonal matrix."""
-    return krylov_basis(partial(np.multiply, eigenvalues), v_c, n)

@@ -21,6 +21,7 @@ import xarray as xr
 
 from fdxr._messages import listing, missing_extra, require_choice
 from fdxr._model.arguments import variable_names
+from fdxr._model.scoring import score
 from fdxr.ragged._rows import SubjectRows, table_of
 
 try:
@@ -38,6 +39,8 @@ except ImportError as error:
 __all__ = ["CurveClassifier", "CurveRegressor", "PACETransformer", "to_table"]
 
 _METHODS = ("pleass", "pace", "apls", "fcs")
+# The families whose prediction is one number, as a regressor's must be.
+_ONE_NUMBER = ("gaussian", "poisson", "cox")
 
 
 def to_table(
@@ -90,6 +93,7 @@ class _CurveEstimator(BaseEstimator):
     domain: Any = None
     bandwidth: Any = None
     kernel: str | None = None
+    landmark: Any = None
     outside: str | None = None
 
     def __sklearn_tags__(self) -> Any:
@@ -101,7 +105,9 @@ class _CurveEstimator(BaseEstimator):
         require_choice("method", method, _METHODS)
         module = importlib.import_module(f"fdxr.{method}")
         keywords |= {field.name: getattr(self, field.name) for field in fields(self)}
-        keywords |= {"covariates": rows.covariates or None, "method": None}
+        special = [keywords.get("event"), keywords.get("exposure")]
+        covariates = [name for name in rows.covariates if name not in special]
+        keywords |= {"covariates": covariates or None, "method": None}
         keywords = {name: v for name, v in keywords.items() if v is not None}
         keywords.pop("outside", None)  # It is for prediction.
         known = inspect.signature(module.fit).parameters
@@ -129,6 +135,8 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
         Whose ``fit`` and ``predict`` to call.
     **parameters
         Their keywords, of the same names. None stands for the method's default.
+        ``family`` may be ``"gaussian"``, ``"poisson"`` or ``"cox"``. ``exposure`` and
+        ``event`` name columns of ``X``, which then are no covariates.
 
     Attributes
     ----------
@@ -150,6 +158,10 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
     _: KW_ONLY
     cv: Any = None
     seed: int | None = None
+    family: str | None = None
+    event: str | None = None
+    exposure: str | None = None
+    y_transform: Any = None
     basis: str | None = None
     derivative: int | None = None
     window: int | None = None
@@ -162,12 +174,26 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
         """Fit ``y``, which is matched to the rows of ``X`` by position."""
         if y is None:
             raise ValueError("A regression needs a response: give y.")
-        self._fit(self.method, SubjectRows.read(X), np.asarray(y, float))
+        require_choice("family", self.family or "gaussian", _ONE_NUMBER)
+        y = np.asarray(y)
+        y = y if y.dtype.kind in "mM" else y.astype(float)
+        self._fit(self.method, SubjectRows.read(X), y)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The predicted response of each row."""
-        return self._apply("predict", X)["prediction"].values
+        """The predicted response of each row or, for an event, its log hazard ratio."""
+        result = self._apply("predict", X)
+        return result["risk" if "risk" in result else "prediction"].values
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² or, for times to an event, Harrell's concordance."""
+        if self.event is None:
+            return float(super().score(X, y, sample_weight))
+        if sample_weight is not None:
+            raise ValueError("The concordance takes no sample_weight. Leave it out.")
+        result, data = self._apply("predict", X), SubjectRows.read(X).data
+        time = {result.attrs["response"]: (result["risk"].dims, np.asarray(y))}
+        return float(score(result, data.assign(time))["concordance"])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -177,11 +203,13 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
 
 @dataclass(repr=False, eq=False)
 class CurveClassifier(ClassifierMixin, _CurveEstimator):
-    """Two classes told apart by their curves, with ``family="binomial"``.
+    """Classes told apart by their curves.
+
+    Two classes take ``family="binomial"``, and more take ``family="multinomial"``.
 
     Parameters
     ----------
-    method : {"pleass", "pace"}
+    method : {"pleass", "pace", "apls"}
         Whose ``fit`` and ``predict`` to call.
     **parameters
         Their keywords, of the same names. None stands for the method's default.
@@ -189,9 +217,9 @@ class CurveClassifier(ClassifierMixin, _CurveEstimator):
     Attributes
     ----------
     classes_ : array
-        The two labels, in order.
+        The labels, in order.
     model_ : Dataset
-        The fitted model, for the log-odds of the second.
+        The fitted model. With two classes, it is for the log-odds of the second.
 
     Examples
     --------
@@ -206,36 +234,36 @@ class CurveClassifier(ClassifierMixin, _CurveEstimator):
     _: KW_ONLY
     cv: Any = None
     seed: int | None = None
+    basis: str | None = None
+    derivative: int | None = None
+    window: int | None = None
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit ``y``, which is matched to the rows of ``X`` by position."""
-        require_choice("method", self.method, ("pleass", "pace"))
-        codes, classes = pd.factorize(column_or_1d(y, warn=True), sort=True)
-        if len(classes) != 2:
-            raise ValueError(
-                f"Only binary classification is supported, but y has {len(classes):,} "
-                f"classes: {listing(classes)}. For more than two, wrap this in "
-                "sklearn.multiclass.OneVsRestClassifier."
-            )
-        events = np.where(codes < 0, np.nan, codes)
-        self._fit(self.method, SubjectRows.read(X), events, family="binomial")
+        require_choice("method", self.method, ("pleass", "pace", "apls"))
+        y = column_or_1d(y, warn=True)
+        codes, classes = pd.factorize(y, sort=True)
+        if len(classes) < 2:
+            raise ValueError(f"y has only one class, {listing(classes)}. It needs two.")
+        if len(classes) == 2:
+            family, y = "binomial", np.where(codes < 0, np.nan, codes)
+        else:
+            family = "multinomial"
+        self._fit(self.method, SubjectRows.read(X), y, family=family)
         self.classes_ = classes
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, with a column for each of ``classes_``."""
         probability = self._apply("predict", X)["prediction"].values
+        if probability.ndim == 2:
+            return probability
         return np.column_stack([1 - probability, probability])
 
     def predict(self, X: Any) -> np.ndarray:
-        """The likelier class of each row."""
-        likelier = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[likelier]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        """The likeliest class of each row."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]
 
 
 class PACETransformer(

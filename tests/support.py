@@ -72,6 +72,9 @@ def assert_same(actual, expected, tolerance=1e-8):
         for name in expected.data_vars:
             assert_same(actual[name], expected[name], tolerance)
         return
+    if expected.dtype.kind in "OUT":
+        xr.testing.assert_equal(actual, expected)
+        return
     size = float(abs(expected.astype(float)).max()) if expected.size else 0.0
     try:
         xr.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * size)

@@ -151,6 +151,7 @@ def test_cross_validation_refits_the_directions_and_the_link(data, moments):
     assert_allclose(model.cv_error.sel(n_terms=2, truncation=4), squares.mean())
 
 
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.SkewWarning")
 @pytest.mark.parametrize("increasing", [np.exp, np.cbrt, lambda y: 1e12 + 1e9 * y])
 def test_directions_depend_only_on_the_order_of_y(data, moments, increasing):
     y = data.y.round(1)

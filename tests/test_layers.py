@@ -16,7 +16,8 @@ LAYERS = {
     "fdxr": """
         _core exceptions
         _schema _blocks _messages
-        ragged _families
+        ragged
+        _families
         datasets simulate _model
         moments pleass pace apls fcs
         plot sklearn
@@ -41,19 +42,23 @@ LAYERS = {
         estimate
     """,
     "fdxr._core.regression": """
-        __init__ sums prediction
+        __init__ sums prediction bases calibration metrics
         ridge cross_validation
-        smoothed_v_c
-        path
+        smoothed_v_c likelihood
+        path logit hazards counts curve_response
+        penalised
     """,
     "fdxr._model": """
         __init__ arguments labels
+        landmark response_values scoring
         covariates response
         storage
         given summary
         estimation
+        likelihood
         regression
         predict
+        predict_linear
         resampling
     """,
 }

@@ -28,7 +28,8 @@ def data():
 
 @pytest.fixture(scope="module")
 def model(data):
-    return data.pleass.fit("albumin", "last", covariates="age")
+    with pytest.warns(fdxr.exceptions.SkewWarning):
+        return data.pleass.fit("albumin", "last", covariates="age")
 
 
 def by_title(figure):

@@ -258,7 +258,7 @@ def test_refusals(call):
     with pytest.raises(ValueError, match="level must be"):
         resample(call, data, "y", level=95)
     with pytest.raises(ValueError, match="needs a response"):
-        resample(call, data, None, "pace")
+        resample(call, data, None, "pleass")
     with pytest.raises(ValueError, match=f"{call} is called on data"):
         resample(call, data.apls.fit("x", "y"), "y")
     moments = data.fdxr.moments("x", "y", **QUICK)

@@ -163,8 +163,8 @@ def test_refusals():
         CurveRegressor("fcs").fit(X, y)
     with pytest.raises(ValueError, match="method must be"):
         CurveRegressor("pls").fit(X, y)
-    with pytest.raises(ValueError, match="OneVsRestClassifier"):
-        CurveClassifier().fit(X, np.arange(N) % 3)
+    with pytest.raises(ValueError, match="only one class"):
+        CurveClassifier().fit(X, np.ones(N))
     with pytest.raises(ValueError, match="ColumnTransformer"):
         PACETransformer().fit(X)
 

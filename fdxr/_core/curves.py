@@ -5,7 +5,7 @@ keys, so they do not depend on the order or the chunking of the data.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -114,6 +114,11 @@ class Block:
         """All the subjects, with only their observations in this range of time."""
         kept = tuple(each.where(~each.outside(first, last)) for each in self.curves)
         return type(self)(kept, self.key, self.covariates)
+
+    def emptied_unless(self, is_kept: Booleans) -> Self:
+        """All the subjects, but only these with their observations."""
+        kept = tuple(c.where(np.repeat(is_kept, c.counts)) for c in self.curves)
+        return replace(self, curves=kept)
 
     def total(self, summarise: Callable[[Self], "AnySummary"], /) -> "AnySummary":
         """With ``map``, this makes a single block a ``Source``."""

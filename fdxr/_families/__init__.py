@@ -4,15 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from fdxr._families.binomial import Binomial
+from fdxr._families.cox import Cox
+from fdxr._families.curve import Curve
 from fdxr._families.gaussian import Gaussian
+from fdxr._families.multinomial import Multinomial
+from fdxr._families.poisson import Poisson
 from fdxr._families.protocol import Family
 
-FAMILIES: dict[str, Family] = {each.name: each for each in (Gaussian(), Binomial())}
+FAMILIES: dict[str, Family] = {
+    each.name: each
+    for each in (Gaussian(), Binomial(), Multinomial(), Poisson(), Cox(), Curve())
+}
 
 
 def family_of(attrs: Mapping[Any, Any]) -> Family:
     """The family of a model or of its predictions, from their attributes."""
-    # Yes/no predictions record only their event, and apls and fcs record nothing.
+    # Older models of apls and fcs record nothing, and older predictions only an event.
     name = attrs.get("family", "binomial" if "event" in attrs else "gaussian")
     if not isinstance(name, str) or name not in FAMILIES:
         raise ValueError(

@@ -6,9 +6,9 @@ the observations, b'z has a variance v. Integrating over it divides the expected
 log-odds by sqrt(1 + pi k^2 v / 8), to within 0.02 in probability (MacKay).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,30 +16,42 @@ import xarray as xr
 from scipy.special import expit, logit
 
 from fdxr._blocks import is_lazy
-from fdxr._core.arrays import Floats, Integers
-from fdxr._core.regression.cross_validation import first_minimum, normal_multiplier
+from fdxr._core.arrays import Floats, Integers, Results
+from fdxr._core.regression.calibration import normal_multiplier
+from fdxr._core.regression.cross_validation import first_minimum
+from fdxr._core.regression.likelihood import Likelihood, Link
+from fdxr._core.regression.logit import ATTENUATION, Logit
 from fdxr._core.regression.path import GLMFit, SlopePath
-from fdxr._core.regression.prediction import ESTIMATION_ERRORS, LinearPredictor
+from fdxr._core.regression.prediction import Linear, interval_variance, link_interval
 from fdxr._core.regression.sums import SUBSAMPLE_SIZE, Subsample
-from fdxr._families.protocol import Family
+from fdxr._families.observed import classes_of, matched, score_choices, score_events
+from fdxr._families.protocol import (
+    Coords,
+    LeastSquaresFamily,
+    LikelihoodFamily,
+    Outcome,
+    Question,
+    Smooth,
+)
 from fdxr._messages import listing
+from fdxr.ragged._observations import read_response
 
-_ATTENUATION = np.pi / 8
 # The prior standard deviation of the log-odds that a curve explains. It matters only if
 # the classes are almost perfectly separated.
 _SIGNAL_SCALE = 10.0
 _MAX_STEPS = 100
 
 
-class Binomial(Family):
-    name = "binomial"
-    loss = "mean deviance"
-    explained = "share of the deviance explained"
-    predicts_probability = True
-    subsample_size = 100_000  # The link is cross-validated on fewer.
+class Binomial(LeastSquaresFamily, LikelihoodFamily):
+    """Sparse curves take the route of least squares, and complete ones the other."""
 
-    def read(self, y: xr.DataArray) -> tuple[xr.DataArray, dict[str, str]]:
+    name = "binomial"
+    predicts_probability = True
+    suits_complete_curves = True
+
+    def read(self, question: Question) -> Outcome:
         """The event is the later of two labels."""
+        y = read_response(question.observations, question.y)
         if is_lazy(y.data) and y.ndim > 1:  # ``fit`` checks its values.
             if y.dtype.kind not in "biuf":
                 raise ValueError(
@@ -47,23 +59,20 @@ class Binomial(Family):
                     "with the event's label first: y == event."
                 )
             event = "True" if y.dtype == bool else "1"
-            return y.drop_attrs(deep=False), {"event": event}
+            return Outcome(values=y.drop_attrs(deep=False), attrs={"event": event})
 
-        is_categorical = isinstance(y.dtype, pd.CategoricalDtype)
-        values = pd.Series(y.data if is_categorical else y.values.ravel())
-        # netCDF keeps missing text as an empty string.
-        codes, labels = pd.factorize(values.mask(values == ""), sort=True)
+        codes, labels = classes_of(y)
         if len(labels) == 1 and y.ndim > 1 and labels[0] in (0, 1):
-            return y.drop_attrs(deep=False), {"event": "1"}
+            return Outcome(values=y.drop_attrs(deep=False), attrs={"event": "1"})
         if len(labels) != 2:
             raise ValueError(
                 f"family='binomial' needs a response with two values, but {y.name!r} "
                 f"has {len(labels):,}: {listing(labels, 5)}. Make it yes or no, for "
-                "example with y == event."
+                "example with y == event, or give family='multinomial'."
             )
-        events = np.where(codes < 0, np.nan, codes).reshape(y.shape)
         event = "1" if labels[1] == 1 and y.dtype != bool else str(labels[1])
-        return xr.DataArray(events, y.coords, y.dims, y.name), {"event": event}
+        events = xr.DataArray(codes, y.coords, y.dims, y.name)
+        return Outcome(values=events, attrs={"event": event})
 
     def workspace(self, n_terms: int, n_unpenalised: int) -> int:
         return SUBSAMPLE_SIZE * n_terms * n_unpenalised
@@ -105,36 +114,59 @@ class Binomial(Family):
             error_scale=np.maximum(scale, 1 / (rate * (1 - rate))),
         )
 
-    def needs(self, interval: str) -> tuple[str, ...]:
-        return () if interval == "plugin" else ESTIMATION_ERRORS
+    def likelihood(
+        self, outcome: Outcome, subjects: Integers, smooth: Smooth
+    ) -> Likelihood:
+        return Logit.of_events(outcome.values.values[subjects])
+
+    def record(
+        self, outcome: Outcome, link: Link, unseen_variance: Callable[[], Floats]
+    ) -> tuple[Results, Coords]:
+        return {"y_mean": np.array([float(outcome.values.mean())])}, {}
 
     def predict(
-        self,
-        linear: LinearPredictor,
-        model: Mapping[str, Floats],
-        interval: str,
-        level: float,
+        self, linear: Linear, model: Mapping[str, Floats], interval: str, level: float
     ) -> dict[str, Floats]:
         """Intervals are for the probability: one for a new 0 or 1 is useless."""
-        log_odds, variance = linear.mean, linear.variance
-        prediction = probability(log_odds, variance)
-        if interval != "plugin":
-            is_signal = interval == "signal"
-            variance = variance + linear.estimation_variance(of_whole_curve=is_signal)
-        error = np.sqrt(variance)
-        margin = normal_multiplier(level) * error
-        # At low levels, the quantiles of a skewed distribution could miss its mean.
-        return {
-            "prediction": prediction,
-            "lower": np.minimum(expit(log_odds - margin), prediction),
-            "upper": np.maximum(expit(log_odds + margin), prediction),
-            "standard_error": (expit(log_odds + error) - expit(log_odds - error)) / 2,
-        }
+        prediction = probability(linear.mean, linear.variance)
+        variance = interval_variance(linear, interval)
+        multiplier = normal_multiplier(level)
+        return link_interval(expit, prediction, linear.mean, variance, multiplier)
+
+    def observed(self, result: xr.Dataset, given: Any) -> Mapping[str, xr.Variable]:
+        y, event = matched(result, given), result.attrs["event"]
+        if is_lazy(y.data) and y.dtype.kind in "biuf" and event in ("1", "True"):
+            return {"observed": y.astype(float)}
+        codes, labels = classes_of(xr.DataArray(y))
+        is_event = _is_event(labels, event)
+        if np.count_nonzero(~is_event) > 1:
+            raise ValueError(
+                f"The model predicts whether the response is {event}, but the observed "
+                f"values are {listing(labels, 5)}. Give the two labels of the fit."
+            )
+        events = np.r_[is_event, np.nan][np.nan_to_num(codes, nan=-1).astype(int)]
+        return {"observed": xr.Variable(y.dims, events)}
+
+    def compared(self, result: xr.Dataset) -> dict[str, xr.Dataset]:
+        name = result.attrs.get("response", "response")
+        return {f"{name} = {result.attrs['event']}": result}
+
+    def score(self, result: xr.Dataset, subject: Hashable) -> dict[str, xr.DataArray]:
+        p, y = result["prediction"], result["observed"]
+        of_observed = y * p + (1 - y) * (1 - p)
+        choices = score_choices(of_observed, (p > 0.5) == y, subject)
+        return score_events(p, y, subject) | choices
+
+
+def _is_event(labels: pd.Index, event: str) -> np.ndarray:
+    """The model has its event as text, and the labels may have become floats."""
+    number = 1.0 if event == "True" else pd.to_numeric(event, errors="coerce")
+    return np.array([str(label) == event or label == number for label in labels], bool)
 
 
 def probability(log_odds: Floats, variance: Floats) -> Floats:
     """The mean of expit(N(log_odds, variance))."""
-    return expit(log_odds / np.sqrt(1 + _ATTENUATION * variance))
+    return expit(log_odds / np.sqrt(1 + ATTENUATION * variance))
 
 
 def _cv_deviances(path: SlopePath, subsample: Subsample) -> Floats:
@@ -217,12 +249,12 @@ class _Logistic:
 
     def _divisor(self, parameters: Floats) -> Floats:
         variance = parameters[..., -1:] ** 2 * self.index_variance
-        return np.sqrt(1 + _ATTENUATION * variance)
+        return np.sqrt(1 + ATTENUATION * variance)
 
     def _derivatives(self, parameters: Floats, target: Floats) -> tuple[Floats, Floats]:
         """The log likelihood's gradient, and the expected information."""
         log_odds, divisor = self.log_odds(parameters), self._divisor(parameters)
-        of_divisor = _ATTENUATION * parameters[..., -1:] * self.index_variance / divisor
+        of_divisor = ATTENUATION * parameters[..., -1:] * self.index_variance / divisor
         jacobian = np.empty((*parameters.shape, len(self.unpenalised)))
         jacobian[..., :-1, :] = self.unpenalised.T
         jacobian[..., -1, :] = self.index - of_divisor * log_odds

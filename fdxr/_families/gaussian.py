@@ -1,46 +1,45 @@
 """Numeric responses: least squares, with intervals calibrated on the residuals."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import xarray as xr
 
 from fdxr._core.arrays import Floats, Integers
-from fdxr._core.regression.cross_validation import (
+from fdxr._core.regression.calibration import (
     CALIBRATION_OUTPUTS,
     calibrate,
-    multiplier,
     normal_multiplier,
-    select,
-)
-from fdxr._core.regression.path import GLMFit, SlopePath
-from fdxr._core.regression.prediction import (
-    ESTIMATION_ERRORS,
-    LinearPredictor,
+    response_interval,
     with_interval,
 )
+from fdxr._core.regression.cross_validation import select
+from fdxr._core.regression.path import GLMFit, SlopePath
+from fdxr._core.regression.prediction import Linear, interval_variance
 from fdxr._core.regression.sums import SUBSAMPLE_SIZE
-from fdxr._families.protocol import Family
-from fdxr._schema import CALIBRATION
+from fdxr._families.observed import require_numbers, score_numbers
+from fdxr._families.protocol import Attrs, LeastSquaresFamily, Outcome, Question
+from fdxr._schema import CALIBRATION, Variable
+from fdxr.ragged._observations import read_response
 
 
-class Gaussian(Family):
+class Gaussian(LeastSquaresFamily):
     name = "gaussian"
     loss = "mean squared error"
     explained = "R²"
-    predicts_probability = False
     subsample_size = SUBSAMPLE_SIZE
-    variables = CALIBRATION
+    suits_complete_curves = True
+    is_numeric = True
     outputs = CALIBRATION_OUTPUTS
 
-    def read(self, y: xr.DataArray) -> tuple[xr.DataArray, dict[str, str]]:
-        if y.dtype.kind not in "biuf":
-            raise ValueError(
-                f"The response {y.name!r} holds text or dates ({y.dtype}), not "
-                "numbers. Convert it, for example with pandas.to_numeric; for two "
-                "labels, pleass and pace take family='binomial'."
-            )
-        return y, {}
+    def read(self, question: Question) -> Outcome:
+        y = read_response(question.observations, question.y)
+        advice = "; for labels, give family='binomial' or 'multinomial'"
+        require_numbers(y, "response", advice)
+        return Outcome(values=y)
+
+    def schema(self, attrs: Attrs) -> Mapping[str, Variable]:
+        return CALIBRATION
 
     def workspace(self, n_terms: int, n_unpenalised: int) -> int:
         return n_terms * n_unpenalised
@@ -69,25 +68,21 @@ class Gaussian(Family):
             scale=ones,
             scale_variance=0 * ones,
             error_scale=ones,
-            variables=calibrate(residuals, conditional_variance),
+            variables=calibrate(
+                statistics.subsample.y, residuals, conditional_variance
+            ),
         )
 
     def needs(self, interval: str) -> tuple[str, ...]:
-        needed = {"response": tuple(CALIBRATION), "signal": ESTIMATION_ERRORS}
-        return needed.get(interval, ())
+        return tuple(CALIBRATION) if interval == "response" else super().needs(interval)
 
     def predict(
-        self,
-        linear: LinearPredictor,
-        model: Mapping[str, Floats],
-        interval: str,
-        level: float,
+        self, linear: Linear, model: Mapping[str, Floats], interval: str, level: float
     ) -> dict[str, Floats]:
-        variance = linear.variance
         if interval == "response":
-            error = np.sqrt(variance + model["_noise_variance"])
-            quantile = multiplier(model["_residual_quantile"], level)
-            return with_interval(linear.mean, error, quantile)
-        if interval == "signal":
-            variance = variance + linear.estimation_variance(of_whole_curve=True)
-        return with_interval(linear.mean, np.sqrt(variance), normal_multiplier(level))
+            return response_interval(linear.mean, linear.variance, model, level)
+        error = np.sqrt(interval_variance(linear, interval))
+        return with_interval(linear.mean, error, normal_multiplier(level))
+
+    def score(self, result: xr.Dataset, subject: Hashable) -> dict[str, xr.DataArray]:
+        return score_numbers(result, subject)

@@ -145,7 +145,7 @@ def assemble(
     """A method's model, or the moments alone, with the predictors in x's order."""
     labels = replace(labels, schema=variables_of(method, len(labels.names)))
     if response is not None:
-        labels = labels.for_response(response.values, response.family)
+        labels = labels.for_response(response, response.family)
     if method is not None:
         fitted |= ModelVariables(expansion_variables(moments.expansion))
     variables = moments.variables | fitted

@@ -13,7 +13,8 @@ from fdxr._core.arrays import Floats, Results
 from fdxr._core.grid import trapezoid_weights
 from fdxr._core.moments.standard import Moments
 from fdxr._core.process.expansion import KarhunenLoeve
-from fdxr._core.regression.path import Basis, slope_from_v_c, slope_outputs
+from fdxr._core.regression.bases import Basis
+from fdxr._core.regression.path import slope_from_v_c, slope_outputs
 from fdxr._messages import listing, warn
 from fdxr._model.arguments import checked_grid
 from fdxr._model.labels import ModelVariables, stored_units
@@ -85,11 +86,16 @@ def regress_given(
 ) -> ModelVariables:
     """The slope from a given v_c. Of the response, only its mean is needed."""
     has_covariates = len(expansion.covariate_effect) > 0
-    if n_components is None or has_covariates or response.family.name != "gaussian":
+    if n_components is None or has_covariates or not response.family.is_numeric:
         raise ValueError(
             "These moments hold v_c, so nothing can be cross-validated or refitted. "
             "Give n_components, and neither covariates nor another family; or have "
             "v_c estimated: moments.drop_vars('v_c')."
+        )
+    if response.transform is not None:
+        raise ValueError(
+            "These moments hold v_c, which is not that of the transformed response. "
+            "Leave out y_transform, or have v_c estimated: moments.drop_vars('v_c')."
         )
     y = response.values
     matched = _matched(v_c, y)
@@ -108,7 +114,7 @@ def regress_given(
         means["y_mean"] = as_floats(means["y_mean"])
     arrays |= means | {"v_c": matched, "intercept": means["y_mean"]}
     arrays["signal_identified"] = np.zeros(y.shape[1:], bool)
-    return ModelVariables(arrays, {"v_c_source": "given"})
+    return response.variables(arrays) | ModelVariables(attrs={"v_c_source": "given"})
 
 
 def _if_finite(slope: Callable[[Floats], Results], v_c: Floats) -> Results:

@@ -12,6 +12,7 @@ import xarray as xr
 from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Floats
 from fdxr._families import Family, family_of
+from fdxr._families.protocol import Outcome
 from fdxr._schema import COUNTED_FROM, DIMENSIONS, SLICING, VARIABLES, Variable
 from fdxr.ragged._observations import Labelled, Units
 from fdxr.ragged._time import TimeAxis
@@ -66,14 +67,15 @@ class Labels:
         y_mean = model["y_mean"]
         return replace(
             labels,
-            schema={**labels.schema, **family_of(model.attrs).variables},
+            schema={**labels.schema, **family_of(model.attrs).schema(model.attrs)},
             response=Quantity(model.attrs["response"], y_mean.attrs.get("units")),
-            response_dims=y_mean.dims,
+            response_dims=model["n_subjects"].dims,
             coords=dict(y_mean.coords.variables),
         )
 
-    def for_response(self, y: xr.DataArray, family: Family) -> Self:
-        """These labels, with the name, units and further dimensions of y."""
+    def for_response(self, outcome: Outcome, family: Family) -> Self:
+        """These labels, with the name, units and further dimensions of a response."""
+        y = outcome.values
         # Drop scalar coordinates with our names, as left by selecting y from a curve.
         taken = {self.axis.name, *DIMENSIONS}
         coords = {
@@ -84,10 +86,10 @@ class Labels:
         }
         return replace(
             self,
-            schema={**self.schema, **family.variables},
+            schema={**self.schema, **family.schema(outcome.attrs)},
             response=Quantity(str(y.name or "response"), y.attrs.get("units")),
             response_dims=y.dims[1:],
-            coords=coords,
+            coords={**coords, **outcome.coords},
         )
 
     def for_subjects(self, observations: Labelled) -> Self:
@@ -233,15 +235,18 @@ class ModelVariables:
     arrays: Mapping[str, Array] = field(default_factory=dict)  # with the schema's axes
     attrs: Mapping[str, Any] = field(default_factory=dict)
     features: frozenset[str] = frozenset()  # of the schema's ``FEATURES``
+    coords: Mapping[Hashable, xr.Variable] = field(default_factory=dict)
 
     def __or__(self, later: Self) -> Self:
         return type(self)(
             {**self.arrays, **later.arrays},
             {**self.attrs, **later.attrs},
             self.features | later.features,
+            {**self.coords, **later.coords},
         )
 
     def dataset(self, labels: Labels) -> xr.Dataset:
+        labels = replace(labels, coords={**labels.coords, **self.coords})
         dataset = labels.dataset({**self.arrays, "_grid": labels.grid})
         return dataset.assign_attrs({**labels.attrs, **self.attrs})
 

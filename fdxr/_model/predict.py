@@ -1,7 +1,7 @@
 """Applying a model to new subjects: open it, read them, compute by block, label."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
 from typing import Any, Generic, Self, TypeVar
@@ -13,23 +13,27 @@ from fdxr._blocks import Array, BlockSequence, is_lazy
 from fdxr._core.arrays import Floats, Integers, Outputs
 from fdxr._core.curves import Block
 from fdxr._core.process.expansion import KarhunenLoeve
-from fdxr._core.regression.prediction import INTERVALS, LinearPredictor, project
-from fdxr._families import Family, family_of
+from fdxr._core.regression.prediction import project
+from fdxr._families import family_of
 from fdxr._messages import among, require_choice, warn
-from fdxr._model.arguments import OUTSIDE, require_level
+from fdxr._model.arguments import OUTSIDE, read_transform
 from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
+from fdxr._model.landmark import Landmark
 from fdxr._model.regression import max_responses
+from fdxr._model.response_values import in_users_units
 from fdxr._model.storage import open_model, parameters, stored_expansion
 from fdxr.exceptions import DomainWarning, IdentifiabilityWarning
-from fdxr.ragged._observations import observe
+from fdxr.ragged._observations import Observations, observe
 
 Item = TypeVar("Item")
 # From a block of subjects and some responses' parameters, by name, to results.
 Function = Callable[..., Mapping[str, np.ndarray]]
 
-_INTERVAL: Outputs = dict.fromkeys(
-    ["prediction", "lower", "upper", "standard_error"], ((), float)
+# The attributes that predictions take from their model, for ``score`` to read.
+_OF_RESPONSE = (
+    *("response", "family", "y_transform", "landmark"),
+    *("event", "event_name", "response_time", "fdxr_time_axis"),
 )
 
 
@@ -43,7 +47,10 @@ class NewSubjects(Generic[Item]):
     n_outside: Array
 
     def parameters(self, names: Iterable[str]) -> dict[str, Array]:
-        return parameters(self.model, self.labels, names)
+        """Those of these variables that the model has."""
+        return parameters(
+            self.model, self.labels, filter(self.model.__contains__, names)
+        )
 
     def predictions(
         self,
@@ -57,15 +64,30 @@ class NewSubjects(Generic[Item]):
             function = partial(_warning_in_graph, function)
         elif "signal_identified" in stored:
             _warn_unidentified(stored["signal_identified"])
-        arrays = self._apply(function, _INTERVAL, stored)
+        model, family = self.model, family_of(self.model.attrs)
+        if transform := read_transform("y_transform", model.attrs.get("y_transform")):
+            function = partial(in_users_units, transform, function)
+            units = model.attrs.get("response_units")
+            response = replace(self.labels.response, units=units)
+            self = replace(self, labels=replace(self.labels, response=response))
+        outputs: Outputs = {
+            name: (self._element(name), float) for name in family.predicted(model)
+        }
+        arrays = self._apply(function, outputs, stored)
         result = self.labels.dataset(arrays | {"n_outside": self.n_outside})
         attrs = self.model.attrs
-        predicted = {key: attrs[key] for key in ("response", "event") if key in attrs}
-        return result.assign_attrs(predicted, interval=interval, level=level)
+        predicted = {key: attrs[key] for key in _OF_RESPONSE if key in attrs}
+        result = result.assign_attrs(predicted, interval=interval, level=level)
+        return family.completed(result)
 
     def scores(self, function: Function, stored: Mapping[str, Array]) -> xr.DataArray:
         outputs: Outputs = {"score": ((self.model.sizes["component"],), float)}
         return self.labels.dataset(self._apply(function, outputs, stored))["score"]
+
+    def _element(self, name: str) -> tuple[int, ...]:
+        """The shape of a result for one subject and response."""
+        dims = self.labels.schema[name].dims[1:]
+        return tuple(self.model.sizes[dim] for dim in dims if dim != "...")
 
     def _apply(
         self, function: Function, outputs: Outputs, stored: Mapping[str, Array]
@@ -151,6 +173,7 @@ def _warn_unidentified(identified: np.ndarray) -> None:
 class NewCurves(NewSubjects[Block]):
     """New sparse curves, with the model's expansion to condition on them."""
 
+    observations: Observations
     expansion: KarhunenLoeve
 
     @classmethod
@@ -173,6 +196,7 @@ class NewCurves(NewSubjects[Block]):
             axis=labels.axis,
             units=labels.inputs,
         )
+        observations = Landmark.from_attrs(model.attrs).cut(observations)
         blocks = Covariates.from_attrs(model.attrs).blocks(observations)
         domain = labels.grid[[0, -1]]
         count = partial(_count_outside, domain)
@@ -180,47 +204,12 @@ class NewCurves(NewSubjects[Block]):
         if outside == "drop":
             blocks = blocks.map(methodcaller("within", *domain))
         labels = labels.for_subjects(observations)
-        return cls(model, labels, blocks, n_outside, expansion)
+        return cls(model, labels, blocks, n_outside, observations, expansion)
 
     def project(self, name: str) -> xr.DataArray:
         """The curves' expected integrals with the model's functions of this name."""
         basis = self.parameters([name])[name]
         return self.scores(partial(project, self.expansion), {"basis": basis})
-
-
-def predict_linear(curves: NewCurves, level: float, interval: str) -> xr.Dataset:
-    """The predictions of ``pleass`` and ``pace``."""
-    require_level(level)
-    require_choice("interval", interval, INTERVALS)
-    attrs = curves.model.attrs
-    if attrs.get("v_c_source") == "given" and interval != "plugin":
-        raise ValueError(
-            f"This model's v_c was given, so nothing was cross-validated, which "
-            f"interval={interval!r} needs. Ask for interval='plugin', or fit with "
-            "moments.drop_vars('v_c')."
-        )
-    family, covariates = family_of(attrs), Covariates.from_attrs(attrs)
-    function = partial(_predict_block, curves.expansion, family, interval, level)
-    names = ["beta", "intercept", *family.needs(interval)]
-    names += ["covariate_coefficient"] if covariates.each else []
-    names += ["signal_identified"] if interval == "signal" else []
-    stored = curves.parameters(names)
-    if covariates.each:
-        per_deviation = stored["covariate_coefficient"] * covariates.deviation
-        stored["covariate_coefficient"] = per_deviation
-    return curves.predictions(function, stored, interval, level)
-
-
-def _predict_block(
-    expansion: KarhunenLoeve,
-    family: Family,
-    interval: str,
-    level: float,
-    block: Block,
-    **model: Floats,
-) -> dict[str, Floats]:
-    linear = LinearPredictor.of(expansion, block, model)
-    return family.predict(linear, model, interval, level)
 
 
 def _count_outside(domain: Floats, block: Block) -> Integers:

@@ -12,9 +12,9 @@ from fdxr._core.arrays import Floats, Integers, Outputs, Results
 from fdxr._core.curves import Block
 from fdxr._core.linalg import n_available
 from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.regression.bases import Basis
 from fdxr._core.regression.cross_validation import still_falling
 from fdxr._core.regression.path import (
-    Basis,
     coefficient_outputs,
     coefficients,
     cross_covariance,
@@ -22,11 +22,12 @@ from fdxr._core.regression.path import (
 )
 from fdxr._core.regression.smoothed_v_c import ProductSmoother
 from fdxr._core.regression.sums import MaskedResponse, ScoreDesign, SufficientStatistics
-from fdxr._families import Family
+from fdxr._families.protocol import LeastSquaresFamily
 from fdxr._messages import among, listing, warn
 from fdxr._model.estimation import EstimatedMoments, TrainingData, bandwidth_advice
 from fdxr._model.given import regress_given
 from fdxr._model.labels import ModelVariables
+from fdxr._model.likelihood import regress_sparse
 from fdxr._model.response import Folds, Response, as_floats
 from fdxr.exceptions import ComponentsWarning, DataWarning, IdentifiabilityWarning
 
@@ -46,23 +47,34 @@ def regress(
 ) -> ModelVariables:
     """The linear regression of each response, on the basis that the method gives."""
     expansion, covariates, family = moments.expansion, data.covariates, response.family
-    if max_components is None:
-        max_components = default_max_components(expansion)
+    maximum = partial(_max_components, expansion, max_components)
     if data.given is not None and (given := data.given.v_c) is not None:
-        counts = n_components, max_components
+        counts = n_components, maximum(1)
         return regress_given(given, expansion, response, basis, *counts)
 
-    v_c = _CrossCovarianceFit(expansion, moments.product_smoother, len(folds))
-    regression = _LinearRegression(v_c, basis, family, max_components, n_components)
-    designs = data.blocks.map(partial(score_design, expansion), folds.index)
-    capped = ["components"] if max_components < expansion.rank else []
-    with bandwidth_advice(data.labels):
-        arrays = fit_responses(response, designs, regression, n_components, capped)
-    if covariates.each:
-        _require_estimable(covariates.labels, arrays["covariate_standard_error"])
-        for name in ("covariate_coefficient", "covariate_standard_error"):
-            arrays[name] = arrays[name] / covariates.deviation
-    return ModelVariables(arrays, {"family": family.name, **response.attrs})
+    if isinstance(family, LeastSquaresFamily):
+        response.warn_of_values()
+        v_c = _CrossCovarianceFit(expansion, moments.product_smoother, len(folds))
+        regression = _LinearRegression(v_c, basis, family, maximum(1), n_components)
+        designs = data.blocks.map(partial(score_design, expansion), folds.index)
+        capped = ["components"] * (maximum(1) < expansion.rank)
+        with bandwidth_advice(data.labels):
+            fitted = response.variables(
+                fit_responses(response, designs, regression, n_components, capped)
+            )
+    else:
+        fitted = regress_sparse(
+            data.blocks, expansion, response, folds, basis, n_components, maximum
+        )
+        capped = ["components"] * (len(fitted.arrays["basis"]) < expansion.rank)
+        warn_of_fit(n_components, capped, fitted.arrays)
+    if not covariates.each:
+        return fitted
+    if response.values.ndim == 1:
+        _require_estimable(covariates.labels, fitted.arrays["covariate_standard_error"])
+    names = ("covariate_coefficient", "covariate_standard_error")
+    per_unit = {name: fitted.arrays[name] / covariates.deviation for name in names}
+    return fitted | ModelVariables(per_unit)
 
 
 def estimate_v_c(
@@ -78,6 +90,12 @@ def estimate_v_c(
 def default_max_components(expansion: KarhunenLoeve) -> int:
     """Enough for 95% of the variance, and at least five where the rank allows."""
     return max(expansion.n_explaining(0.95), min(5, expansion.rank))
+
+
+def _max_components(expansion: KarhunenLoeve, given: int | None, n_slopes: int) -> int:
+    """Slopes that share a basis, as those of classes do, may each need one more."""
+    more = min(default_max_components(expansion) + n_slopes - 1, expansion.rank)
+    return more if given is None else given
 
 
 def score_design(
@@ -153,7 +171,7 @@ class _CrossCovarianceFit:
 class _LinearRegression:
     v_c: _CrossCovarianceFit
     basis: Basis
-    family: Family
+    family: LeastSquaresFamily
     max_components: int
     n_components: int | None
 
@@ -194,7 +212,7 @@ def fit_responses(
     ``n_components`` is the number that the user asked for, if any. ``capped`` names
     the counts whose maximum the user could raise.
     """
-    check = partial(_warn_of, n_components, capped)
+    check = partial(warn_of_fit, n_components, capped)
     passes = [partial(_with_floats, summarise) for summarise in regression.passes]
     finish = partial(_finish, regression.finish, check if response.is_lazy else None)
     limit = max_responses(blocks, regression.workspace)
@@ -231,8 +249,8 @@ def _finish(
 
 
 def _require_estimable(covariates: Sequence[str], standard_error: Array) -> None:
-    if standard_error.ndim == 1 and np.isinf(standard_error).any():
-        aliased = np.array(covariates)[np.isinf(standard_error)]
+    if (is_aliased := np.isinf(np.atleast_2d(standard_error)).any(axis=0)).any():
+        aliased = np.array(covariates)[is_aliased]
         raise ValueError(
             f"Among the subjects with a response, {listing(aliased)} is empty, "
             "constant or collinear, so it has no effect to estimate. Merge its levels "
@@ -240,7 +258,7 @@ def _require_estimable(covariates: Sequence[str], standard_error: Array) -> None
         )
 
 
-def _warn_of(
+def warn_of_fit(
     n_components: int | None, capped: Collection[str], results: Mapping[str, Any]
 ) -> None:
     if (unfit := results["n_subjects"] < 2).any():
@@ -261,7 +279,7 @@ def _warn_of(
             )
     if "covariate_standard_error" in results:
         aliased = np.isinf(results["covariate_standard_error"]).any(axis=-1) & ~unfit
-        if aliased.ndim and aliased.any():  # For a single response, it is an error.
+        if unfit.ndim and aliased.any():  # For a single response, it is an error.
             warn(
                 "The subjects with a value cannot tell some covariates "
                 f"apart{among(aliased)}. Their covariate_standard_error is infinite.",

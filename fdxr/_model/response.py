@@ -10,34 +10,90 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._blocks import BlockSequence, is_lazy
+from fdxr._blocks import Array, BlockSequence, is_lazy
 from fdxr._core.arrays import Floats, Integers
+from fdxr._core.box_cox import BoxCox
 from fdxr._core.curves import fold_cuts, folds_between
 from fdxr._families import FAMILIES, Family
+from fdxr._families.protocol import Outcome, Question
 from fdxr._messages import require_choice
-from fdxr._model.arguments import whole_number
-from fdxr.ragged._observations import Labelled, read_response
+from fdxr._model.arguments import read_transform, whole_number
+from fdxr._model.labels import ModelVariables
+from fdxr._model.landmark import Landmark
+from fdxr._model.response_values import transformed, warn_of_values
+from fdxr.ragged._observations import Labelled, Observations, read_response
 
 MAX_FOLDS = 20_000
 # Beyond this many subjects, folds by hash alone are equal to within a few percent.
 _BALANCED_UP_TO = 100_000
 
 
-@dataclass(frozen=True)
-class Response:
-    values: xr.DataArray  # (subject, ...), as numbers
+@dataclass(frozen=True, kw_only=True)
+class Response(Outcome):
+    """A fit's response. Its ``values`` are on the scale of any ``transform``."""
+
     family: Family
-    attrs: Mapping[str, str]  # what the family records, such as the event's label
+    landmark: Landmark
+    transform: BoxCox | None
+    untransformed: xr.DataArray
 
     @classmethod
-    def read(cls, observations: Labelled, y: Any, family: str = "gaussian") -> Self:
+    def read(
+        cls,
+        observations: Labelled,
+        y: Any,
+        family: str = "gaussian",
+        *,
+        y_transform: Any = None,
+        landmark: Any = None,
+        **companions: Any,
+    ) -> Self:
+        """``companions`` are the keywords of single families, such as ``event``."""
         require_choice("family", family, FAMILIES)
         if y is None:
             raise ValueError("A regression needs a response: give y.")
-        values, attrs = FAMILIES[family].read(read_response(observations, y))
+        kind, transform = FAMILIES[family], read_transform("y_transform", y_transform)
+        _require_family_takes(kind, transform, companions)
+        cut = Landmark.read(landmark, observations.axis)
+        companion = companions.get(kind.keyword or "")
+        outcome = kind.read(Question(observations, y, companion, cut.time))
+        values = given = outcome.values
         if 0 in values.shape[1:]:
             raise ValueError(f"The response is empty: {dict(values.sizes)}.")
-        return cls(values, FAMILIES[family], attrs)
+        attrs = {**outcome.attrs, **cut.to_variables().attrs}
+        if transform is not None:
+            values, attrs["y_transform"] = transformed(given, transform), transform.name
+            if units := given.attrs.get("units"):
+                attrs["response_units"] = units
+        fields: dict[str, Any] = vars(outcome) | {"values": values, "attrs": attrs}
+        return cls(
+            **fields,
+            family=kind,
+            landmark=cut,
+            transform=transform,
+            untransformed=given,
+        )
+
+    def curves_to_fit(self, observations: Observations) -> Observations:
+        """The predictors, as far as the landmark lets the fit see them."""
+        excluded = None if self.excluded is None else self.excluded.values
+        return self.landmark.cut_for_fit(observations, excluded)
+
+    def warn_of_values(self) -> None:
+        if self.family.is_numeric:
+            warn_of_values(self.untransformed, self.transform)
+
+    def variables(self, arrays: Mapping[str, Array]) -> ModelVariables:
+        """A regression's arrays, with the record of this response."""
+        # Of a lazy fit, nothing is known yet.
+        is_shaped = arrays.get("_is_shaped", False)
+        is_used = {
+            "interval_shape": is_lazy(is_shaped) or np.any(is_shaped),
+            "y_transform": self.transform is not None,
+        }
+        attrs = {"family": self.family.name, **self.attrs}
+        features = frozenset(name for name in is_used if is_used[name])
+        return ModelVariables(arrays, attrs, features) | self.landmark.to_variables()
 
     def require_subjects(self, count: np.ndarray) -> None:
         """Refuse a single response that too few subjects have."""
@@ -51,6 +107,32 @@ class Response:
     def is_lazy(self) -> bool:
         """Whether the model will be."""
         return is_lazy(self.values.data) and self.values.ndim > 1
+
+
+def require_no_response(family: str, **keywords: Any) -> None:
+    """Refuse the keywords that describe a response, in a fit that has none."""
+    keywords["family"] = None if family == "gaussian" else family
+    for keyword, value in keywords.items():
+        if value is not None:
+            shown = repr(value) if isinstance(value, str) else "..."
+            raise ValueError(f"{keyword}={shown} describes a response: give y as well.")
+
+
+def _require_family_takes(
+    family: Family, transform: BoxCox | None, companions: Mapping[str, Any]
+) -> None:
+    for keyword, value in companions.items():
+        if value is not None and keyword != family.keyword:
+            owner = next(f.name for f in FAMILIES.values() if f.keyword == keyword)
+            raise ValueError(
+                f"{keyword}= belongs to family={owner!r}, not {family.name!r}. Give "
+                "that family, or leave it out."
+            )
+    if transform is not None and not family.is_numeric:
+        raise ValueError(
+            f"y_transform is for one number for each subject, not for "
+            f"family={family.name!r}. Leave it out."
+        )
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from fdxr._schema import COUNTED_FROM, EIGENBASIS, FEATURES, FORMAT
 
 def stamp(model: xr.Dataset, method: str, features: Collection[str] = ()) -> xr.Dataset:
     """Mark a Dataset as a model, and list its contents for ``open_model``."""
-    responses = model["y_mean"].dims if "y_mean" in model else ()
+    responses = model["n_subjects"].dims if "n_subjects" in model else ()
     contents = {
         "variables": list(model.data_vars),
         "sizes": {dim: n for dim, n in model.sizes.items() if dim not in responses},

@@ -9,6 +9,7 @@ import xarray as xr
 
 from fdxr._families import family_of
 from fdxr._messages import Text, among
+from fdxr._model.arguments import read_transform
 from fdxr._model.labels import Labels
 from fdxr._model.storage import open_model
 
@@ -43,6 +44,8 @@ def summary(method: str, model: xr.Dataset, /) -> str:
     """
     model, labels = open_model(model, method, "summary")
     curves, response = ", ".join(labels.names), labels.response.name
+    if transform := read_transform("y_transform", model.attrs.get("y_transform")):
+        response = transform.label(response)
     title = f"{method}: {response} on {curves}" if response else f"{method}: {curves}"
     lines = [
         textwrap.fill(
@@ -58,6 +61,8 @@ def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:
     first, last = map(_plain, labels.axis.coordinate(labels.grid[[0, -1]]).values)
     counts = f"{attrs['subject_count']:,} subjects, {attrs['observation_count']:,}"
     yield "Data", f"{counts} observations, {labels.axis.name} from {first} to {last}"
+    if "landmark" in attrs:
+        yield "Landmark", f"observations up to {labels.axis.text(attrs['landmark'])}"
     yield "Tuning", _tuning(attrs)
     if "sigma2" in model:
         yield "Noise", f"standard deviation {_plain(np.sqrt(model['sigma2'].values))}"
@@ -65,6 +70,7 @@ def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:
         shares = ", ".join(f"{share:.1%}" for share in model["fve"].values[:6])
         yield "Variance", shares + ", ..." * (model.sizes["component"] > 6)
     if "y_mean" in model:
+        yield from family_of(attrs).describe(model)
         yield from _regression(model)
     else:
         yield "Components", str(model.sizes["component"])
@@ -79,8 +85,16 @@ def _regression(model: xr.Dataset) -> Iterator[tuple[str, str]]:
     count = fit["n_components"]
     if count.ndim:
         yield "Responses", f"{count.size:,}, along {', '.join(map(str, count.dims))}"
-    if (fit["n_subjects"] < model.attrs["subject_count"]).any():
+    attrs = model.attrs
+    if (
+        fit["n_subjects"] < attrs["subject_count"] - attrs.get("not_at_risk_count", 0)
+    ).any():
         yield "Labelled", f"{_spread(fit['n_subjects'], ',.0f')} subjects"
+    if "subsample_count" in attrs:
+        yield (
+            "Sample",
+            f"the slope rests on {attrs['subsample_count']:,} random subjects",
+        )
     used = f"{_spread(count, '.0f')} of at most {model.sizes['component']}"
     if "n_eigenfunctions" in fit:
         used += f", within {_spread(fit['n_eigenfunctions'], '.0f')} eigenfunctions"
@@ -89,10 +103,18 @@ def _regression(model: xr.Dataset) -> Iterator[tuple[str, str]]:
         yield "Fit", _fit(fit, model.attrs)
     if "covariate" in fit.dims and not count.ndim:
         columns = ["covariate_coefficient", "covariate_standard_error"]
-        rows = fit[columns].to_dataframe()[columns].itertuples()
-        yield "Covariates", ", ".join(f"{n} {b:.3g} (SE {se:.2g})" for n, b, se in rows)
+        yield "Covariates", _covariates(fit[columns], attrs)
     if "signal_identified" in fit and not fit["signal_identified"].all():
         yield "Signal", f"not identified{among(fit['signal_identified'].values == 0)}"
+
+
+def _covariates(effects: xr.Dataset, attrs: Mapping[str, Any]) -> str:
+    dim = family_of(attrs).dim(attrs)
+    if dim is not None:
+        names = ", ".join(map(str, effects["covariate"].values))
+        return f"{names}: see covariate_coefficient, along {dim}"
+    rows = effects.to_dataframe()[list(effects)].itertuples()
+    return ", ".join(f"{name} {b:.3g} (SE {se:.2g})" for name, b, se in rows)
 
 
 def _fit(fit: xr.Dataset, attrs: Mapping[str, Any]) -> str:

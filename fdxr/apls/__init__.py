@@ -1,15 +1,16 @@
 """Partial least squares for densely observed curves."""
 
-from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from fdxr._blocks import progress_bars
-from fdxr._core.apls.prediction import INTERVALS
+from fdxr._core.apls.prediction import ESTIMATION_ERRORS, INTERVALS
 from fdxr._core.apls.regression import BASES
+from fdxr._families import FAMILIES, family_of
 from fdxr._messages import as_attribute, captured_warnings, require_choice
 from fdxr._model.arguments import component_counts, require_level
+from fdxr._model.predict_linear import predict_by_family
 from fdxr._model.resampling.bootstrap import bootstrap_of
 from fdxr._model.resampling.validation import cross_validation_of
 from fdxr._model.response import Response, assign_folds
@@ -21,6 +22,7 @@ __all__ = ["bootstrap", "cross_validate", "fit", "predict", "transform"]
 
 # Spectroscopic curves have 95% of their variance in two components, but need a dozen.
 _DEFAULT_MAX_COMPONENTS = 20
+_FAMILIES = [name for name, each in FAMILIES.items() if each.suits_complete_curves]
 
 
 def fit(
@@ -33,6 +35,9 @@ def fit(
     max_components: int | None = None,
     cv: Any = 10,
     seed: int = 0,
+    family: str = "gaussian",
+    landmark: Any = None,
+    y_transform: Any = None,
     basis: str = "pls",
     derivative: int = 0,
     window: int | None = None,
@@ -71,6 +76,11 @@ def fit(
         at a time, or each subject's fold label, as an array or a variable's name.
     seed : int
         With the subjects' labels, it determines the random folds.
+    family : {"gaussian", "binomial", "multinomial"}
+        For classes this is PLS-DA: the basis comes from their indicators, and a
+        logistic model on its scores gives the probabilities.
+    landmark, y_transform
+        As for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
     basis : {"pls", "pca"}
         ``"pca"`` takes the leading eigenfunctions of :math:`v_A` instead.
     derivative : {0, 1, 2}
@@ -106,17 +116,21 @@ def fit(
     """
     require_data(ds, "apls")
     require_choice("basis", basis, BASES)
+    require_choice("For apls, family", family, _FAMILIES)
     n_components, max_components = component_counts(n_components, max_components)
-    curves = DenseCurves.read(ds, x, y, derivative, window, time)
-    response = Response.read(curves.observations, y)
+    curves = DenseCurves.read(ds, x, y, derivative, window, landmark, time)
+    response = Response.read(
+        curves.observations, y, family, y_transform=y_transform, landmark=landmark
+    )
     folds = assign_folds(curves.observations, cv, seed)
     if max_components is None:
         max_components = _DEFAULT_MAX_COMPONENTS
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
-        model = curves.model(
+        model, features = curves.model(
             response, folds, BASES[basis], max_components, n_components
         )
-    return stamp(model.assign_attrs(as_attribute(warnings), basis=basis), "apls")
+    model = model.assign_attrs(as_attribute(warnings), basis=basis)
+    return stamp(model, "apls", features)
 
 
 def predict(
@@ -143,7 +157,8 @@ def predict(
         The coverage of the interval.
     interval : {"response", "signal"}
         ``"response"`` is for a new :math:`y`, calibrated on cross-validated residuals.
-        ``"signal"`` is for its mean given the curve.
+        ``"signal"`` is for its mean given the curve. For classes, both are for the
+        probability.
     outside : {"nearest", "drop", "raise"}
         What to do with further times, outside the model's domain. At its edge they have
         no weight in the integral, so the first two differ only in the warning.
@@ -180,11 +195,12 @@ def predict(
         )
     require_choice("interval", interval, INTERVALS)
     curves = NewDenseCurves.read(model, "predict", new, outside, time)
-    names = ["beta", "intercept", *INTERVALS[interval]]
-    names += ["signal_identified"] if interval == "signal" else []
-    function = partial(curves.integrals.predict, interval, level)
+    family = family_of(model.attrs)
+    is_calibrated = family.is_numeric and interval == "response"
+    names = family.needs(interval) if is_calibrated else ESTIMATION_ERRORS
+    stored, linear = curves.parameters(names), curves.integrals.linear
     with progress_bars(progress):
-        return curves.predictions(function, curves.parameters(names), interval, level)
+        return predict_by_family(curves, linear, stored, interval, level)
 
 
 def transform(

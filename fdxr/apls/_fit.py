@@ -1,6 +1,6 @@
 """Linear regression on fully observed curves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -10,13 +10,18 @@ import xarray as xr
 from fdxr._blocks import BlockSequence, is_lazy
 from fdxr._core.apls import streamed
 from fdxr._core.apls.components import DenseBasis
+from fdxr._core.apls.discriminant import discriminate
 from fdxr._core.apls.in_memory import CurvesInMemory, DowndatedRegression
 from fdxr._core.apls.regression import DenseSpec
 from fdxr._core.apls.working_basis import WorkingBasis
 from fdxr._core.arrays import Floats
+from fdxr._core.regression.sums import ScoreDesign
+from fdxr._families.protocol import LikelihoodFamily
 from fdxr._model.arguments import variable_names
 from fdxr._model.labels import Labels, ModelVariables, Quantity
-from fdxr._model.regression import Regression, fit_responses
+from fdxr._model.landmark import Landmark
+from fdxr._model.likelihood import recorded, sample
+from fdxr._model.regression import Regression, fit_responses, warn_of_fit
 from fdxr._model.response import Folds, Response
 from fdxr.apls._derivative import Derivative
 from fdxr.ragged._observations import DenseObservations, observe_dense, subject_hint
@@ -25,6 +30,8 @@ from fdxr.ragged._observations import DenseObservations, observe_dense, subject_
 _MAX_IN_MEMORY = 2**23
 # Beyond this many times, and twice the subjects, the covariance is never formed.
 _WIDE = 1000
+# Classes are fitted to the curves of at most this many subjects, which stay in memory.
+_MAX_CLASSIFIED = 20_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,7 @@ class DenseCurves:
         y: Any,
         derivative: int,
         window: int | None,
+        landmark: Any,
         time: str | None,
     ) -> Self:
         if len(names := variable_names("x", x)) != 1:
@@ -51,6 +59,8 @@ class DenseCurves:
             )
         (x,) = names
         observations = observe_dense(ds, x, time=time, subject=subject_hint(ds, y))
+        cut = Landmark.read(landmark, observations.axis)
+        observations = cut.cut_dense(observations)
         axis, grid = observations.axis, observations.grid
         if min(observations.n_subjects, len(grid)) < 2:
             raise ValueError(
@@ -76,10 +86,11 @@ class DenseCurves:
         basis: DenseBasis,
         max_components: int,
         n_components: int | None,
-    ) -> xr.Dataset:
+    ) -> tuple[xr.Dataset, frozenset[str]]:
+        """The model, and the features of the format that it uses."""
         n, grid = self.observations.n_subjects, self.labels.grid
         n_folds, y = len(folds), response.values
-        labels = self.labels.for_response(y, response.family)
+        labels = self.labels.for_response(response, response.family)
         spec = partial(
             DenseSpec,
             basis=basis,
@@ -98,8 +109,16 @@ class DenseCurves:
             working, v_a, items = self._streamed(blocks, folds)
             regression = streamed.StreamedRegression(spec(working), n_folds)
 
-        arrays = fit_responses(response, items, regression, n_components)
-        arrays = {"mu": working.mu} | arrays
+        if isinstance(response.family, LikelihoodFamily):
+            fit = partial(_classify, response, n_folds, basis, max_components)
+            design = partial(streamed.design, working)
+            designs = blocks.map(design, self.observations.keys, folds.index)
+            fitted = fit(n_components, working, designs)
+        else:
+            response.warn_of_values()
+            found = fit_responses(response, items, regression, n_components)
+            fitted = response.variables(found)
+        arrays = {"mu": working.mu, **fitted.arrays}
         # The schema's curves have a predictor axis.
         for name in ("mu", "v_c", "basis", "beta", "_own_mu"):
             arrays[name] = arrays[name][..., None, :]
@@ -107,7 +126,8 @@ class DenseCurves:
             arrays["v_a"] = v_a[None, :, None]
         attrs = {"subject_count": n, "observation_count": n * len(grid)}
         attrs = self.derivative.to_attrs() | attrs
-        return ModelVariables(arrays, attrs).dataset(labels)
+        variables = ModelVariables(attrs=attrs) | replace(fitted, arrays=arrays)
+        return variables.dataset(labels), variables.features
 
     def _in_memory(
         self, blocks: BlockSequence[Floats], folds: Folds
@@ -147,6 +167,24 @@ class DenseCurves:
                 f"{what}{self.labels.names[0]!r} is the same curve for every subject, "
                 "so it can predict nothing. Choose another predictor."
             )
+
+
+def _classify(
+    response: Response,
+    n_folds: int,
+    basis: DenseBasis,
+    max_components: int,
+    n_components: int | None,
+    working: WorkingBasis,
+    designs: BlockSequence[ScoreDesign],
+) -> ModelVariables:
+    design, likelihood = sample(designs, response, _MAX_CLASSIFIED)
+    arrays, link = discriminate(
+        working, likelihood, design, n_folds, basis, max_components, n_components
+    )
+    fitted = recorded(response, arrays, link, lambda: np.zeros(len(arrays["beta"])))
+    warn_of_fit(n_components, ["components"], fitted.arrays)
+    return fitted
 
 
 def prepared(name: str, derivative: Derivative, curves: Floats) -> Floats:

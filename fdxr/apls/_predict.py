@@ -12,6 +12,7 @@ from fdxr._core.apls.prediction import Integrals
 from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.grid import trapezoid_weights
 from fdxr._model.labels import Labels
+from fdxr._model.landmark import Landmark
 from fdxr._model.predict import NewSubjects, as_dataset, watch_domain
 from fdxr._model.storage import checked_parameters, open_model
 from fdxr.apls._derivative import Derivative
@@ -48,6 +49,7 @@ class NewDenseCurves(NewSubjects[Floats]):
             axis=labels.axis,
             units=labels.inputs,
         )
+        observations = Landmark.from_attrs(model.attrs).cut_dense(observations)
         inside = _on_grid(labels, observations.grid)
         count = partial(_count_observed, ~inside)
         blocks, n_outside = watch_domain(observations.blocks, count, labels, outside)

@@ -38,6 +38,8 @@ def fit(
     shrink: bool = True,
     cv: Any = 5,
     seed: int = 0,
+    landmark: Any = None,
+    y_transform: Any = None,
     smoother: str = "likelihood",
     grid: Any = 101,
     domain: Any = None,
@@ -90,6 +92,8 @@ def fit(
         at a time, or each subject's fold label, as an array or a variable's name.
     seed : int
         With the subjects' labels, it determines the random folds.
+    landmark, y_transform
+        As for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
     smoother, grid, domain, bandwidth, kernel
         As for :func:`ds.fdxr.moments <fdxr.moments.moments>`.
     moments : Dataset, optional
@@ -120,7 +124,10 @@ def fit(
     require_data(ds, "fcs")
     smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
     observations = read_curves(ds, x, y, time)
-    response = Response.read(observations, y)
+    response = Response.read(
+        observations, y, y_transform=y_transform, landmark=landmark
+    )
+    observations = response.curves_to_fit(observations)
     folds = assign_folds(observations, cv, seed)
     counts = n_components, max_components, n_eigenfunctions, max_eigenfunctions
     slicing = Slicing.read(*counts, link, weight, shrink, folds)

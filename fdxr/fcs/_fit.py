@@ -106,8 +106,9 @@ class Slicing:
         capped = [what for what, could_rise in has_room.items() if could_rise]
         weight = "uniform" if self.weight is None else "given"
         attrs = {"link": self.link, "weight": weight, "shrink": int(self.shrink)}
+        response.warn_of_values()
         arrays = fit_responses(response, designs, regression, self.n_components, capped)
-        return ModelVariables(arrays, attrs)
+        return response.variables(arrays) | ModelVariables(attrs=attrs)
 
     def _regression(
         self, expansion: KarhunenLoeve, n_subjects: int, n_folds: int

@@ -8,18 +8,20 @@ import numpy as np
 import xarray as xr
 
 from fdxr._blocks import Array, progress_bars
-from fdxr._core.arrays import Floats
 from fdxr._core.pace import scores
 from fdxr._core.pace.bands import BANDS
+from fdxr._core.regression.bases import Eigenfunctions
 from fdxr._messages import captured_warnings, require_choice
 from fdxr._model.arguments import Smoothing, require_level, whole_number
 from fdxr._model.covariates import Covariates
 from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
-from fdxr._model.predict import NewCurves, predict_linear
+from fdxr._model.landmark import Landmark
+from fdxr._model.predict import NewCurves
+from fdxr._model.predict_linear import predict_linear
 from fdxr._model.regression import regress
 from fdxr._model.resampling.bootstrap import bootstrap_of
 from fdxr._model.resampling.validation import cross_validation_of
-from fdxr._model.response import Response, assign_folds
+from fdxr._model.response import Response, assign_folds, require_no_response
 from fdxr._model.storage import open_model, require_data
 from fdxr.pace._components import ComponentRule, principal_components
 from fdxr.pace._reconstruct import reconstruct_curves
@@ -49,6 +51,10 @@ def fit(
     seed: int = 0,
     covariates: str | Sequence[str] | None = None,
     family: str = "gaussian",
+    event: Any = None,
+    exposure: str | None = None,
+    landmark: Any = None,
+    y_transform: Any = None,
     smoother: str = "likelihood",
     grid: Any = 101,
     domain: Any = None,
@@ -86,8 +92,8 @@ def fit(
         The maximum of :math:`K`. For the response's cross-validation, by default the
         number of eigenfunctions that explain 95% of the variance, and at least 5. Any
         components past the covariance's positive eigenvalues are zero.
-    cv, seed, family
-        Folds and kind of ``y``, as for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
+    cv, seed, family, event, exposure, landmark, y_transform
+        As for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
     covariates : str or list of str, optional
         Per-subject numbers or categories. They shift the mean curve, and enter the
         regression unpenalised.
@@ -120,21 +126,29 @@ def fit(
     """
     require_data(ds, "pace")
     rule = ComponentRule.read(n_components, max_components, has_response=y is not None)
-    if y is None and family != "gaussian":
-        raise ValueError(f"family={family!r} describes a response: give y as well.")
+    outcome = {"event": event, "exposure": exposure, "y_transform": y_transform}
+    if y is None:
+        require_no_response(family, **outcome)
     smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
     observations = read_curves(ds, x, y, time)
-    response = None if y is None else Response.read(observations, y, family)
-    folds = None if y is None else assign_folds(observations, cv, seed)
+    response, folds, cut = None, None, Landmark.read(landmark, observations.axis)
+    if y is None:
+        observations = cut.cut_for_fit(observations)
+    else:
+        response = Response.read(observations, y, family, landmark=landmark, **outcome)
+        observations = response.curves_to_fit(observations)
+        folds = assign_folds(observations, cv, seed)
     scalars = Covariates.learn(observations, covariates)
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
         data = TrainingData.of(observations, smoothing, scalars)
         estimated = estimate_moments(data, smoothing)
         n, n_stored, record = rule.choose(estimated.expansion, data.summary)
         fitted = principal_components(estimated.expansion, data.summary, n_stored)
-        fitted |= record
+        fitted |= record | cut.to_variables()
         if response is not None and folds is not None:
-            fitted |= regress(data, estimated, response, folds, _basis, n, n_stored)
+            fitted |= regress(
+                data, estimated, response, folds, Eigenfunctions(), n, n_stored
+            )
     return assemble("pace", x, data.labels, response, estimated, fitted, warnings)
 
 
@@ -145,6 +159,8 @@ def predict(
     level: float = 0.95,
     interval: str = "response",
     *,
+    horizon: Any = None,
+    at: Any = None,
     outside: str = "nearest",
     time: str | None = None,
     progress: bool = False,
@@ -157,7 +173,7 @@ def predict(
 
     Parameters
     ----------
-    new, level, interval, outside, time, progress
+    new, level, interval, horizon, at, outside, time, progress
         As for :func:`model.pleass.predict <fdxr.pleass.predict>`.
 
     Returns
@@ -183,7 +199,7 @@ def predict(
         )
     curves = NewCurves.read(model, "pace", "predict", new, outside, time)
     with progress_bars(progress):
-        return predict_linear(curves, level, interval)
+        return predict_linear(curves, level, interval, horizon=horizon, at=at)
 
 
 def transform(
@@ -352,10 +368,3 @@ def _per_subject(curves: NewCurves, function: Any, name: str, n_axes: int) -> Ar
     found = curves.blocks.apply(partial(function, curves.expansion, n), outputs)[name]
     padding = [(0, 0), *[(0, n_stored - n)] * n_axes]
     return np.pad(found, padding) if n_stored > n else found
-
-
-def _basis(eigenvalues: Floats, v_c: Floats, n: int) -> tuple[Floats, Floats]:
-    """The first n eigenfunctions, and the coefficient of each."""
-    first = np.eye(n, len(eigenvalues)) * (eigenvalues > 0)
-    basis = np.broadcast_to(first, (*v_c.shape[:-1], *first.shape))
-    return basis, v_c / np.where(eigenvalues > 0, eigenvalues, 1.0) @ first.T

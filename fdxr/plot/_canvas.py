@@ -57,7 +57,12 @@ def caption(name: object, attrs: Mapping[Any, Any]) -> str:
     if units and "[" not in units:  # Brackets stand for units that are not known.
         units = _POWER.sub(lambda power: power[0].translate(_RAISED), units)
         text += ("\n" if len(text + units) > _LINE else " ") + f"[{units}]"
-    return text.replace("$", r"\$")
+    return literal(text)
+
+
+def literal(text: object) -> str:
+    """Users' text, which matplotlib must not read as a formula."""
+    return str(text).replace("$", r"\$")
 
 
 def named(name: str, variable: xr.DataArray) -> str:

@@ -1,6 +1,7 @@
 """One figure for a model, made of the panels that its variables call for."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +14,13 @@ from fdxr._model.storage import open_model
 from fdxr.plot._canvas import (
     count_ticks,
     label_time,
+    literal,
     named,
     panels,
     positions,
     shade,
 )
+from fdxr.ragged._time import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,10 +34,10 @@ _MAX_MODES = 3
 def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
     r"""Draw the model.
 
-    A regression shows its mean, covariance, slope and cross-validated error. Principal
-    components show their shares of the variance and their modes of variation,
-    :math:`\mu \pm 2 \sqrt{\lambda_k} \phi_k`. Cumulative slicing shows its directions
-    and links.
+    A regression shows its mean, covariance, slope and cross-validated error, and
+    any baseline hazard. Principal components show their shares of the variance and
+    their modes of variation, :math:`\mu \pm 2 \sqrt{\lambda_k} \phi_k`. Cumulative
+    slicing shows its directions and links.
 
     Parameters
     ----------
@@ -60,7 +63,7 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
         if "v_a" in model:
             drawings += [partial(_covariance, curve, labels)]
         if "beta" in model:
-            drawings += [partial(_function, "Slope", curve["beta"], labels)]
+            drawings += [partial(_slope, curve, labels)]
         if "direction" in model:
             drawings += [partial(_directions, curve, labels)]
         if "eigenfunction" in model:
@@ -71,6 +74,8 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
         drawings += [partial(_scree, model)]
     if "link_value" in model:
         drawings += [partial(_link, model)]
+    if "baseline_hazard" in model:
+        drawings += [partial(_baseline, model, labels)]
     if "cv_error" in model:
         drawings += [partial(_cross_validation, model)]
 
@@ -138,9 +143,7 @@ def _mean(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
 
 def _covariance(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
     times, v_a = positions(labels.axis, labels.grid), curve["v_a"]
-    limit = float(abs(v_a).max()) or 1.0
-    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    shade(ax, times, times, v_a.values, named("v_a", v_a), **style)
+    shade(ax, times, times, v_a.values, named("v_a", v_a), **_about_zero(v_a))
     label_time(ax, labels.axis, "xy")
     ax.set_title("Covariance")
 
@@ -149,6 +152,43 @@ def _function(title: str, values: xr.DataArray, labels: Labels, ax: "Axes") -> N
     name = f"{values.name} of {values['predictor'].item()}"
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.plot(_over_time(ax, labels, title, named(name, values)), values)
+
+
+def _slope(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
+    """One line, a line for each class, or the surface of a response that is a curve."""
+    beta, dim = curve["beta"], family_of(curve.attrs).dim(curve.attrs)
+    if dim is None:
+        return _function("Slope", beta, labels, ax)
+    beta = beta.transpose(labels.axis.name, dim)
+    if "_response_grid" not in curve:
+        _function("Slope", beta, labels, ax)
+        names = [literal(name) for name in beta[dim].values]
+        ax.legend(ax.lines[1:], names, frameon=False)
+        return None
+    axis = replace(TimeAxis.from_attrs(curve.attrs), name=dim, attrs={})
+    times = (
+        positions(labels.axis, labels.grid),
+        positions(axis, curve["_response_grid"].values),
+    )
+    name = named(f"beta of {curve['predictor'].item()}", beta)
+    shade(ax, *times, beta.values, name, **_about_zero(beta))
+    label_time(ax, labels.axis)
+    label_time(ax, axis, "y")
+    ax.set_title("Slope")
+    return None
+
+
+def _baseline(model: xr.Dataset, labels: Labels, ax: "Axes") -> None:
+    times = np.r_[model["_event_time"], model["_last_time"]]
+    hazard = np.pad(model["baseline_hazard"], (0, 1), "edge")
+    ax.step(positions(labels.axis, times), hazard, where="post")
+    ax.set(title="Baseline", ylabel="cumulative hazard")
+    label_time(ax, labels.axis)
+
+
+def _about_zero(values: xr.DataArray) -> dict[str, Any]:
+    limit = float(abs(values).max()) or 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
 def _directions(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:

@@ -1,17 +1,27 @@
 """Figures of what a model says of subjects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from fdxr._core.curves import Block
+from fdxr._core.regression.metrics import share_failed
 from fdxr._families import family_of
 from fdxr._messages import listing, require_name
+from fdxr._model.scoring import with_observed
 from fdxr._model.storage import open_model
 from fdxr.pace import reconstruct
-from fdxr.plot._canvas import caption, label_time, named, own_or_new, panels, positions
+from fdxr.plot._canvas import (
+    caption,
+    label_time,
+    literal,
+    named,
+    own_or_new,
+    panels,
+    positions,
+)
 from fdxr.ragged import isel, sel
 from fdxr.ragged._observations import observe
 
@@ -89,19 +99,20 @@ def subjects(
 def predictions(
     result: xr.Dataset,
     /,
-    observed: xr.DataArray | None = None,
+    observed: Any = None,
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Predicted against observed responses, with their intervals.
 
     Call it on what ``predict`` or ``cross_validate`` returned. Intervals that miss are
-    red. Probabilities are drawn as a calibration curve instead.
+    red. Probabilities are drawn as a calibration curve instead, by tenths of risk where
+    there are enough subjects, for each class or horizon.
 
     Parameters
     ----------
-    observed : DataArray, optional
-        The responses, matched by label. ``cross_validate`` brings its own.
+    observed : Dataset or DataArray, optional
+        The responses, as for :func:`result.fdxr.score <fdxr._model.scoring.score>`.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -113,33 +124,34 @@ def predictions(
     >>> result.fdxr.plot.predictions(data.y).get_xlabel()
     'observed y'
     """
-    if "prediction" not in result or (observed is None and "observed" not in result):
-        raise ValueError(
-            "Call this on predictions, with the responses: "
-            "model.pleass.predict(new).fdxr.plot.predictions(new.y)."
-        )
-    observed = result["observed"] if observed is None else observed
-    if len(result["prediction"].dims) > 1:
-        raise ValueError(
-            f"The figure shows one response. Select it first, along "
-            f"{listing(result['prediction'].dims[1:])}: result.sel(...)."
-        )
-    name = result.attrs.get("response", "response")
-    observed = observed.reset_coords(drop=True).reindex_like(result["prediction"])
-    if observed.dtype.kind not in "biuf":
-        observed = observed.isin([result.attrs.get("event")]).where(observed.notnull())
-    both = result.assign(observed=observed).compute()
-    both = both.dropna(observed.dims[0], subset=["observed", "prediction"])
+    result = with_observed(result, observed, "plot.predictions")
+    if "prediction" not in result:
+        raise ValueError("The figure shows probabilities. Predict with a horizon=.")
+    compared = family_of(result.attrs).compared(result)
+    for each in compared.values():
+        if further := each["prediction"].dims[1:]:
+            raise ValueError(
+                f"The figure shows one response. Select it first, along "
+                f"{listing(further)}: result.sel(...)."
+            )
+    pairs = {label: _complete(each) for label, each in compared.items()}
+
+    ax, name = own_or_new(ax, (4.8, 4.6)), result.attrs.get("response", "response")
+    if family_of(result.attrs).predicts_probability:
+        _calibration(ax, pairs)
+    else:
+        _against_observed(ax, pairs[""], name)
+    centre = float(next(iter(pairs.values()))["prediction"].mean())
+    ax.axline((centre, centre), slope=1, c="0.5", lw=0.8)
+    return ax
+
+
+def _complete(both: xr.Dataset) -> xr.Dataset:
+    both = both.compute()
+    both = both.dropna(both["prediction"].dims[0], subset=["observed", "prediction"])
     if not both["observed"].size:
         raise ValueError("No subject has both a prediction and an observed response.")
-
-    ax = own_or_new(ax, (4.8, 4.6))
-    if family_of(result.attrs).predicts_probability:
-        _calibration(ax, both, f"{name} = {result.attrs['event']}")
-    else:
-        _against_observed(ax, both, name)
-    ax.axline((float(both["prediction"].mean()),) * 2, slope=1, c="0.5", lw=0.8)
-    return ax
+    return both
 
 
 def _against_observed(ax: "Axes", both: xr.Dataset, name: str) -> None:
@@ -157,16 +169,30 @@ def _against_observed(ax: "Axes", both: xr.Dataset, name: str) -> None:
     ax.set_ylabel(named(f"predicted {name}", both["prediction"]))
 
 
-def _calibration(ax: "Axes", both: xr.Dataset, event: str) -> None:
-    pairs = np.c_[both["prediction"], both["observed"]]
-    n_groups = int(np.clip(len(pairs) // 30, 1, 10))
-    groups = np.array_split(pairs[np.argsort(pairs[:, 0])], n_groups)
-    predicted, share = np.array([group.mean(axis=0) for group in groups]).T
-    margin = 2 * np.sqrt(predicted * (1 - predicted) * n_groups / len(pairs))
-    ax.errorbar(predicted, share, margin, fmt="o")
-    ax.set(xlabel=f"predicted probability of {event}", ylabel="observed share")
+def _calibration(ax: "Axes", by_event: Mapping[str, xr.Dataset]) -> None:
+    for event, both in by_event.items():
+        n = both["prediction"].size
+        n_groups = int(np.clip(n // 30, 1, 10))
+        groups = np.array_split(np.argsort(both["prediction"].values), n_groups)
+        predicted = np.array([both["prediction"].values[g].mean() for g in groups])
+        share = [_share(both.isel({both["prediction"].dims[0]: g})) for g in groups]
+        margin = 2 * np.sqrt(predicted * (1 - predicted) * n_groups / n)
+        ax.errorbar(predicted, share, margin, fmt="o", label=literal(event))
+    of_what = f" of {literal(event)}" * (len(by_event) == 1)
+    ax.set(xlabel=f"predicted probability{of_what}", ylabel="observed share")
     ax.set(
         title=f"Calibration in {n_groups} groups, ± 2 SE",
         xlim=(0, 1),
         ylim=(-0.02, 1.02),
+    )
+    if len(by_event) > 1:
+        ax.legend(frameon=False)
+
+
+def _share(group: xr.Dataset) -> float:
+    """Of those who had the event: by Kaplan and Meier, if some were censored."""
+    if "until" not in group:
+        return float(group["observed"].mean())
+    return share_failed(
+        group["observed"].values, group["event"].values, float(group["until"])
     )

@@ -123,6 +123,16 @@ class TimeAxis:
             values = np.round(values * (_DAY * ticks)).astype(f"timedelta64[{unit}]")
         return xr.Variable(self.name, values, attrs)
 
+    def text(self, number: float) -> str:
+        """One time, for a message."""
+        if self.kind == "datetime":
+            date = self.coordinate([number]).values[0].astype("M8[s]")
+            return str(np.datetime_as_string(date, "auto"))
+        if self.kind == "cftime":
+            return str(self.coordinate([number]).values[0])
+        plain = np.format_float_positional(number, 6, fractional=False, trim="-")
+        return plain if self.kind == "number" else f"{plain} days"
+
     def to_attrs(self) -> dict[str, str]:
         """A record of this axis that netCDF stores and xarray leaves alone."""
         return {_RECORD: json.dumps({**vars(self), "attrs": dict(self.attrs)})}

@@ -38,6 +38,7 @@ The truth about the population, on the grid ``true_time``:
 
 from fdxr.simulate._harder import clustered, heavy_tails, rough
 from fdxr.simulate._markers import markers
+from fdxr.simulate._outcomes import outcomes
 from fdxr.simulate._papers import fcs, pace, pleass
 from fdxr.simulate._truth import true_moments
 
@@ -46,6 +47,7 @@ __all__ = [
     "fcs",
     "heavy_tails",
     "markers",
+    "outcomes",
     "pace",
     "pleass",
     "rough",

@@ -6,7 +6,7 @@ from multiprocessing import get_context
 
 import pandas as pd
 
-from tests.accuracy import runs, tables
+from tests.accuracy import outcomes, runs, tables
 from tests.support import SHARED
 
 
@@ -15,7 +15,7 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--smoothers", nargs="+", default=runs.SMOOTHERS)
-    parser.add_argument("--only", choices=["simulated", "large", "real"])
+    parser.add_argument("--only", choices=["simulated", "large", "real", "outcomes"])
     options = parser.parse_args()
 
     seeds, large = range(options.runs), 10 * runs.N_TRAIN
@@ -45,6 +45,8 @@ def main():
                 rows = pool.starmap(runs.quietly, jobs, chunksize=5)
                 frame = pd.DataFrame(itertools.chain.from_iterable(rows))
                 print(f"## {name}\n\n{tables.report(frame)}\n", flush=True)
+    if options.only in (None, "outcomes"):
+        outcomes.report(max(options.runs // 10, 1))
 
 
 if __name__ == "__main__":

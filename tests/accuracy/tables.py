@@ -54,8 +54,21 @@ def _cells(template, *columns):
     return rows.apply(lambda row: template.format(*row).replace("nan%", "–"), axis=1)
 
 
+def frame_markdown(frame):
+    """Any DataFrame of figures, with its index as the first columns."""
+    cells = frame.map(
+        lambda x: x if isinstance(x, str) else f"{x:.3f}".replace("nan", "")
+    )
+    cells = cells.reset_index(names=[name or "" for name in frame.index.names])
+    return _lines(cells.columns, cells.itertuples(index=False))
+
+
+def _lines(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
 def _markdown(cells):
     data, methods = (cells.index.unique(level) for level in ("data", "method"))
     table = cells.unstack(fill_value="").loc[data, methods]
-    lines = [["", *methods], ["---"] * (len(methods) + 1), *table.itertuples()]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return _lines(["", *methods], table.itertuples())

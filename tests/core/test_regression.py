@@ -5,7 +5,8 @@ from scipy import integrate, special, stats
 
 from fdxr._core.curves import Block, fold_cuts, folds_between, scramble
 from fdxr._core.linalg import krylov_basis
-from fdxr._core.regression.cross_validation import calibrate, multiplier, select
+from fdxr._core.regression.calibration import calibrate, multiplier
+from fdxr._core.regression.cross_validation import select
 from fdxr._core.regression.ridge import regress
 from fdxr._core.regression.sums import (
     MaskedResponse,
@@ -102,13 +103,14 @@ def test_krylov_basis_stops_where_its_span_does(scale):
 @pytest.mark.parametrize("level", [0.5, 0.9, 0.95])
 def test_multiplier_follows_heavy_tails(level):
     residuals = np.random.default_rng(0).standard_t(3, (50_000, 1))
-    noise, quantiles = calibrate(residuals).values()
+    noise, quantiles, *_ = calibrate(residuals, residuals).values()
     expected = stats.t(3).ppf((1 + level) / 2)
     assert_allclose(multiplier(quantiles, level) * np.sqrt(noise), expected, rtol=0.03)
 
 
 def test_multiplier_keeps_growing_past_the_residuals():
-    _, quantiles = calibrate(np.random.default_rng(0).normal(size=(12, 1))).values()
+    residuals = np.random.default_rng(0).normal(size=(12, 1))
+    quantiles = calibrate(residuals, residuals)["_residual_quantile"]
     multipliers = [multiplier(quantiles, p)[0] for p in (0.01, 0.5, 0.95, 0.99, 0.9999)]
     assert np.all(np.diff([0, *multipliers]) > 0)
 

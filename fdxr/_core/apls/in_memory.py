@@ -14,6 +14,7 @@ from fdxr._core.apls.components import Covariances, principal_components
 from fdxr._core.apls.regression import DenseSpec, SplitFits
 from fdxr._core.arrays import Floats, Integers
 from fdxr._core.curves import batches
+from fdxr._core.regression.calibration import calibrate
 from fdxr._core.regression.sums import MaskedResponse
 
 # A batch of folds has about this many subjects,
@@ -103,8 +104,8 @@ class DowndatedRegression:
         chosen[np.isnan(y)] = np.nan
         square = np.vecdot(totals.y.value.T, totals.y.value.T) / np.maximum(count, 1)
         variance = square - fits.y_mean[-1] ** 2
-        origin = totals.y.origin
-        return self.spec.results(fits, origin, count, variance, cv_error, chosen)
+        origin, calibration = totals.y.origin, calibrate(y, chosen)
+        return self.spec.results(fits, origin, count, variance, cv_error, calibration)
 
     def _folds_at_once(self, totals: "_Totals") -> int:
         curves, (n, width) = totals.curves, totals.curves.rows.shape

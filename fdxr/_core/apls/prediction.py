@@ -1,18 +1,15 @@
 """Predictions and scores, for a block of complete curves and a chunk of responses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from fdxr._core.arrays import Floats
-from fdxr._core.regression.cross_validation import multiplier, normal_multiplier
-from fdxr._core.regression.prediction import with_interval
 
-# The model's variables that each interval needs, beside those of the prediction.
-INTERVALS = {
-    "response": ("_noise_variance", "_residual_quantile"),
-    "signal": ("basis", "_own_mu", "_signal_error", "_coefficient_error"),
-}
+INTERVALS = ("response", "signal")
+# The model's variables that ``DensePredictor.estimation_variance`` reads.
+ESTIMATION_ERRORS = ("basis", "_own_mu", "_signal_error", "_coefficient_error")
 
 
 @dataclass(frozen=True)
@@ -22,20 +19,9 @@ class Integrals:
     mu: Floats
     weights: Floats
 
-    def predict(
-        self, interval: str, level: float, curves: Floats, **model: Floats
-    ) -> dict[str, Floats]:
-        prediction = model["intercept"] + self._integrate(model["beta"], curves)
-        factor: Floats | float
-        if interval == "response":
-            variance = np.broadcast_to(model["_noise_variance"], prediction.shape)
-            factor = multiplier(model["_residual_quantile"], level)
-        else:
-            squares = self.scores(curves, **model)["score"] ** 2
-            of_slope = np.vecdot(squares, model["_coefficient_error"])
-            variance = model["_signal_error"] + of_slope
-            factor = normal_multiplier(level)
-        return with_interval(prediction, np.sqrt(variance), factor)
+    def linear(self, curves: Floats, model: Mapping[str, Floats]) -> "DensePredictor":
+        mean = model["intercept"] + self._integrate(model["beta"], curves)
+        return DensePredictor(mean, self, curves, model)
 
     def scores(self, curves: Floats, **model: Floats) -> dict[str, Floats]:
         """Each response's scores are centred on the subjects that have it."""
@@ -47,3 +33,25 @@ class Integrals:
         """``functions`` is (..., predictor, time), with one predictor."""
         weighted = functions[..., 0, :] * self.weights
         return np.tensordot(curves - self.mu, weighted, (1, -1))
+
+
+@dataclass(frozen=True)
+class DensePredictor:
+    """The linear predictor of complete curves, which leave nothing unseen."""
+
+    mean: Floats  # (subject, response)
+    _integrals: Integrals
+    _curves: Floats
+    _model: Mapping[str, Floats]
+
+    @property
+    def variance(self) -> Floats:
+        return np.broadcast_to(0.0, self.mean.shape)
+
+    def variance_of(self, combinations: Floats) -> Floats:
+        return np.zeros((len(self.mean), len(combinations)))
+
+    def estimation_variance(self, *, of_whole_curve: bool) -> Floats:
+        model = self._model
+        squares = self._integrals.scores(self._curves, **model)["score"] ** 2
+        return model["_signal_error"] + np.vecdot(squares, model["_coefficient_error"])

@@ -12,14 +12,11 @@ from fdxr._core.apls.components import (
     principal_components,
 )
 from fdxr._core.apls.working_basis import WorkingBasis
-from fdxr._core.arrays import Floats, Integers, Outputs
+from fdxr._core.arrays import Floats, Integers, Outputs, Results
 from fdxr._core.grid import signs
 from fdxr._core.linalg import n_available
-from fdxr._core.regression.cross_validation import (
-    CALIBRATION_OUTPUTS,
-    best_terms,
-    calibrate,
-)
+from fdxr._core.regression.calibration import CALIBRATION_OUTPUTS
+from fdxr._core.regression.cross_validation import best_terms
 from fdxr._core.regression.path import slope_outputs, slope_results
 
 BASES: dict[str, DenseBasis] = {
@@ -86,9 +83,9 @@ class DenseSpec:
         count: Floats,
         variance: Floats,
         cv_error: Floats,
-        residuals: Floats,
+        calibration: Results,
     ) -> dict[str, Any]:
-        """The model's variables, given y's variance and the out-of-fold residuals."""
+        """The model's variables, given y's variance and the intervals' calibration."""
         basis, coefficient = fits.components.basis[-1], fits.components.coefficient[-1]
         functions = self.working.functions(basis)
         mean_score = np.vecdot(basis, fits.mean[-1, :, None])
@@ -110,7 +107,7 @@ class DenseSpec:
             "n_subjects": np.broadcast_to(count, chosen.shape),
             "cv_error": cv_error,
             "_own_mu": np.broadcast_to(own_mu, results["beta"].shape),
-            **calibrate(residuals),
+            **calibration,
             **_signal_errors(fitted_error, cv_error, chosen, np.maximum(count, 1)),
         }
 

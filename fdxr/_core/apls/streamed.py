@@ -10,6 +10,7 @@ from fdxr._core.apls.components import Covariances
 from fdxr._core.apls.regression import DenseSpec, SplitFits
 from fdxr._core.apls.working_basis import WorkingBasis
 from fdxr._core.arrays import Floats, Integers, Keys
+from fdxr._core.regression.calibration import calibrate
 from fdxr._core.regression.cross_validation import partial_sums, select
 from fdxr._core.regression.sums import (
     MaskedResponse,
@@ -86,7 +87,8 @@ class StreamedRegression:
         variance = statistics.sums.square.sum(axis=0) / count[-1] - y_mean[-1] ** 2
         residuals = choice.residuals(statistics.subsample, statistics.origin)
         origin, n = statistics.origin, statistics.n_subjects
-        return self.spec.results(fits, origin, n, variance, choice.cv_error, residuals)
+        intervals = calibrate(statistics.subsample.y, residuals)
+        return self.spec.results(fits, origin, n, variance, choice.cv_error, intervals)
 
     def _summarise(self, design: ScoreDesign, y: Floats) -> SufficientStatistics[Any]:
         return SufficientStatistics.of(design, y, MaskedResponse.of(y), self.n_folds)

@@ -9,8 +9,7 @@ from fdxr._core.curves import Block
 from fdxr._core.fcs.design import N_POINTS, n_coefficients
 from fdxr._core.fcs.link import SplineLinks
 from fdxr._core.process.expansion import KarhunenLoeve
-from fdxr._core.regression.cross_validation import multiplier
-from fdxr._core.regression.prediction import with_interval
+from fdxr._core.regression.calibration import CALIBRATION_OUTPUTS, response_interval
 
 # The model's variables that a prediction needs.
 PARAMETERS = (
@@ -18,8 +17,7 @@ PARAMETERS = (
     "n_components",
     "link_index",
     "_link_coefficient",
-    "_noise_variance",
-    "_residual_quantile",
+    *CALIBRATION_OUTPUTS,
 )
 
 
@@ -45,9 +43,7 @@ def predict_block(
     slopes = expansion.on_scores(model["direction"])
     links = _stored_links(model, slopes.shape[1])
     prediction, variance = through_link(expansion, block, slopes, links)
-    error = np.sqrt(variance + model["_noise_variance"])
-    quantile = multiplier(model["_residual_quantile"], level)
-    return with_interval(prediction, error, quantile)
+    return response_interval(prediction, variance, model, level)
 
 
 def _stored_links(model: dict[str, Any], n_indices: int) -> SplineLinks:

@@ -19,11 +19,8 @@ from fdxr._core.fcs.directions import (
 from fdxr._core.fcs.link import SplineLinks, fit_links
 from fdxr._core.fcs.prediction import through_link
 from fdxr._core.process.expansion import KarhunenLoeve
-from fdxr._core.regression.cross_validation import (
-    CALIBRATION_OUTPUTS,
-    calibrate,
-    first_minimum,
-)
+from fdxr._core.regression.calibration import CALIBRATION_OUTPUTS, calibrate
+from fdxr._core.regression.cross_validation import first_minimum
 from fdxr._core.regression.sums import (
     SUBSAMPLE_SIZE,
     MaskedResponse,
@@ -132,7 +129,7 @@ class SlicedRegression:
         assert design.block is not None
         slopes = self.expansion.on_scores(direction)
         _, variance = through_link(self.expansion, design.block, slopes, links)
-        calibration = calibrate(found.residuals[s, n_used, r].T, variance)
+        calibration = calibrate(y, found.residuals[s, n_used, r].T, variance)
         return self._tables(links) | {
             "direction": direction,
             "eigenvalue": found.eigenvalues[s, r],

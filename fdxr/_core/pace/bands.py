@@ -9,8 +9,7 @@ from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, batches
 from fdxr._core.grid import interpolate, to_unit
 from fdxr._core.process.expansion import KarhunenLoeve, Posterior, quadratic_forms
-from fdxr._core.regression.cross_validation import normal_multiplier
-from fdxr._core.regression.prediction import with_interval
+from fdxr._core.regression.calibration import normal_multiplier, with_interval
 
 BANDS = ("pointwise", "simultaneous")
 # Quadratic forms are computed in batches of this many numbers.

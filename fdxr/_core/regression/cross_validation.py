@@ -1,11 +1,10 @@
-"""Out-of-fold errors: choosing the number of components, and calibrating intervals."""
+"""Out-of-fold errors, and the number of components that they choose."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
-from fdxr._core.arrays import Booleans, Floats, Integers, Outputs, Results
+from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.regression.sums import FoldSums, Subsample
 
 # Errors closer than this share of the largest tie, and the simpler fit wins. Otherwise
@@ -15,14 +14,6 @@ _TIE = 1e-10
 _CLEAR_FALL = 0.02
 # With fewer subjects, each fold's line interpolates its training data.
 _MIN_TO_CHOOSE = 4
-# Part of the model format: the levels at which the residuals' quantiles are stored.
-LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99])
-CALIBRATION_OUTPUTS: Outputs = {
-    "_noise_variance": ((), float),
-    "_residual_quantile": (LEVELS.shape, float),
-}
-# The noise variance is at least this fraction of the mean squared residual.
-_MIN_NOISE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,7 +35,7 @@ class Selection:
 
 def partial_sums(basis: Floats, coefficient: Floats) -> Floats:
     """The slope with 0, 1, ... components, (..., n_terms, coordinate)."""
-    *batch, size, width = basis.shape
+    *batch, size, width = np.broadcast_shapes(basis.shape, (*coefficient.shape, 1))
     path = np.zeros((*batch, size + 1, width))
     for j in range(size):  # Faster than cumsum along an inner axis.
         term = coefficient[..., j, None] * basis[..., j, :]
@@ -79,57 +70,3 @@ def still_falling(cv_error: Floats, n_components: Integers) -> Booleans:
         return np.zeros(np.shape(n_components), bool)
     fell = cv_error[..., -1] < (1 - _CLEAR_FALL) * cv_error[..., :-1].min(axis=-1)
     return fell & (n_components == cv_error.shape[-1] - 1)
-
-
-def normal_multiplier(level: float) -> float:
-    return float(ndtri((1 + level) / 2))
-
-
-def calibrate(residuals: Floats, conditional_variance: Floats | None = None) -> Results:
-    """Each response's noise variance, and quantiles of its standardised residuals.
-
-    ``residuals`` is (subject, response), NaN where missing. ``conditional_variance``,
-    of the same shape, is the signal's variance given a subject's observations.
-    Responses with fewer than two residuals get NaN.
-    """
-    squares = np.square(residuals)
-    missing = np.isnan(squares)
-    observed = ~missing if missing.any() else True
-    count = len(squares) - missing.sum(axis=0)
-    divisor = np.where(count > 1, count, np.nan)
-    noise = squares.sum(axis=0, where=observed) / divisor
-    variance = noise
-    if conditional_variance is not None:
-        left = noise - conditional_variance.sum(axis=0, where=observed) / divisor
-        noise = np.maximum(left, _MIN_NOISE_SHARE * noise)
-        variance = conditional_variance + noise
-    squares /= np.maximum(variance, np.finfo(float).tiny)
-    by_response = np.ascontiguousarray(squares.T)
-    by_response.sort(axis=1)
-    quantiles = _quantiles(by_response, np.maximum(count, 1))
-    return {"_noise_variance": noise, "_residual_quantile": quantiles}
-
-
-def multiplier(quantiles: Floats, level: float) -> Floats:
-    """The stored quantiles at any level, interpolated in the normal quantile."""
-    knots, z = np.r_[0.0, ndtri((1 + LEVELS) / 2)], normal_multiplier(level)
-    if z >= knots[-1]:
-        return quantiles[..., -1] * z / knots[-1]
-    weights = [np.interp(z, knots, unit) for unit in np.eye(len(knots))[1:]]
-    return quantiles @ weights
-
-
-def _quantiles(sorted_squares: Floats, count: Floats) -> Floats:
-    """A new residual is below the k-th of n with probability k / (n + 1)."""
-    n = count[:, None]
-    if not sorted_squares.shape[1]:
-        return np.full((len(n), len(LEVELS)), np.nan)
-    rank = np.clip(LEVELS * (n + 1), 1, n)
-    below = np.floor(rank).astype(int)
-    low, high = (
-        np.sqrt(np.take_along_axis(sorted_squares, k - 1, axis=1))
-        for k in (below, np.minimum(below + 1, n))
-    )
-    # Where too few residuals reach a level, normal tails continue from the last.
-    tail_factor = ndtri((1 + LEVELS) / 2) / ndtri((1 + rank / (n + 1)) / 2)
-    return (low + (rank - below) * (high - low)) * tail_factor

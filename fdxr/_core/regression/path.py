@@ -5,7 +5,6 @@ is b'z. A family then chooses along the path, and ``coefficients`` gives the mod
 variables.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,19 +14,16 @@ from fdxr._core.arrays import Booleans, Floats, Integers, Outputs, Results
 from fdxr._core.grid import trapezoid_weights
 from fdxr._core.linalg import batched_matmul, n_available
 from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.regression.bases import Basis
 from fdxr._core.regression.cross_validation import partial_sums
-from fdxr._core.regression.ridge import SlopePosterior, regress
+from fdxr._core.regression.ridge import SlopePosterior, end_loadings, regress
 from fdxr._core.regression.smoothed_v_c import ProductSmoother
 from fdxr._core.regression.sums import PartialledSums, Subsample, SufficientStatistics
 
-# A method's basis: (eigenvalues, v_c, max_components) -> (functions, coefficients). v_c
-# and the functions are in the eigenbasis.
-Basis = Callable[[Floats, Floats, int], tuple[Floats, Floats]]
-
 # A signal interval needs the fit to find this share of the signal's variance.
-_MIN_EXPLAINED = 0.1
+MIN_EXPLAINED = 0.1
 # It also needs an F statistic above this: over three standard errors of a single slope.
-_MIN_F_STATISTIC = 10
+MIN_F_STATISTIC = 10
 
 
 @dataclass(frozen=True)
@@ -46,7 +42,7 @@ def cross_covariance(
     sums: PartialledSums,
 ) -> CrossCovariance:
     """v_c by regression on the scores or, given a smoother, from smoothed products."""
-    posterior = regress(sums, expansion.eigenvalues)
+    posterior = regress(sums, expansion.eigenvalues, ends=end_loadings(expansion))
     slopes, variables = posterior.mean, Results()
     if smoother is not None:
         slopes, variables = smoother.estimate(expansion, statistics, sums)
@@ -215,5 +211,5 @@ def _is_identified(sums: PartialledSums, slope: Floats, error: Floats) -> Boolea
     df = sums.df[-1]
     explained = np.vecdot(batched_matmul(slope[None], sums.gram[-1:])[0], slope) / df
     possible = np.vecdot(slope, slope) + error.sum(axis=1)
-    by_chance = _MIN_F_STATISTIC * sums.square[-1] / df**2
-    return explained > np.maximum(_MIN_EXPLAINED * possible, by_chance)
+    by_chance = MIN_F_STATISTIC * sums.square[-1] / df**2
+    return explained > np.maximum(MIN_EXPLAINED * possible, by_chance)

@@ -1,8 +1,8 @@
 """The linear predictor, for a block of new subjects and a chunk of responses."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -13,6 +13,28 @@ from fdxr._core.process.expansion import KarhunenLoeve
 INTERVALS = ("response", "signal", "plugin")
 # The model's variables that ``LinearPredictor.estimation_variance`` reads.
 ESTIMATION_ERRORS = ("_slope_error", "_free_error")
+
+
+class Linear(Protocol):
+    """What a family's predictions start from, for sparse or for complete curves."""
+
+    @property
+    def mean(self) -> Floats: ...
+
+    @property
+    def variance(self) -> Floats: ...
+
+    def estimation_variance(self, *, of_whole_curve: bool) -> Floats: ...
+
+    def variance_of(self, combinations: Floats) -> Floats: ...
+
+
+def interval_variance(linear: Linear, interval: str) -> Floats:
+    """The variance of the true linear predictor, as far as this interval allows."""
+    if interval == "plugin":
+        return linear.variance
+    of_model = linear.estimation_variance(of_whole_curve=interval == "signal")
+    return linear.variance + of_model
 
 
 @dataclass(frozen=True)
@@ -42,6 +64,11 @@ class LinearPredictor:
             mean += block.covariates @ total.T
         return cls(mean, variance, expansion, block, model)
 
+    def variance_of(self, combinations: Floats) -> Floats:
+        """``variance``, for each row's weighted sum of the responses."""
+        slopes = combinations @ self._expansion.on_scores(self._model["beta"])
+        return self._expansion.signals(self._block, slopes)[1]
+
     def estimation_variance(self, *, of_whole_curve: bool) -> Floats:
         """The variance due to the estimated coefficients.
 
@@ -59,15 +86,21 @@ class LinearPredictor:
         return variance
 
 
-def with_interval(
-    prediction: Floats, standard_error: Floats, multiplier: Floats | float
+def link_interval(
+    inverse_link: Callable[[Floats], Floats],
+    prediction: Floats,
+    mean: Floats,
+    variance: Floats,
+    multiplier: float,
 ) -> dict[str, Floats]:
-    margin = multiplier * standard_error
+    """A prediction, with an interval that is normal on the link's scale."""
+    error = np.sqrt(variance)
+    # At low levels, the quantiles of a skewed distribution could miss its mean.
     return {
         "prediction": prediction,
-        "lower": prediction - margin,
-        "upper": np.add(prediction, margin, out=margin),
-        "standard_error": standard_error,
+        "lower": np.minimum(inverse_link(mean - multiplier * error), prediction),
+        "upper": np.maximum(inverse_link(mean + multiplier * error), prediction),
+        "standard_error": (inverse_link(mean + error) - inverse_link(mean - error)) / 2,
     }
 
 

@@ -6,29 +6,54 @@ v_c = Cov(X, b'z). This v_c lies in the range of v_a, and is far less noisy than
 smoother of products.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from fdxr._core.arrays import Floats
 from fdxr._core.linalg import batched_matmul, ridge_gains
+from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.sums import PartialledSums
+
+# The share of an end prior's variance that lies on the rest of the curve.
+_OFF_THE_END = 0.01
 
 
 @dataclass(frozen=True)
 class Priors:
-    """The priors b ~ N(0, s^2 g diag(lambda)^a), for an error variance s^2.
+    """The priors b ~ N(0, s^2 g S), for an error variance s^2 and shapes S of trace 1.
 
     Without them, poorly observed scores would get huge slopes.
     """
 
-    decays: tuple[float, ...]  # a. Each costs an eigendecomposition.
+    decays: tuple[float, ...]  # each a gives a shape proportional to diag(lambda)^a
     variances: Floats  # g: the ratio of signal to noise, for a fully observed curve
+
+    def factors(self, eigenvalues: Floats, ends: Sequence[Floats] = ()) -> list[Floats]:
+        """A square root of each shape. Each costs an eigendecomposition.
+
+        Each of ``ends`` adds a shape under which mostly one point of the curves
+        matters, which no smooth slope can say: see ``end_loadings``.
+        """
+        shapes = [eigenvalues**a / np.sum(eigenvalues**a) for a in self.decays]
+        factors = [np.diag(np.sqrt(shape)) for shape in shapes]
+        for loadings in ends:
+            shape = np.diag(_OFF_THE_END * eigenvalues / eigenvalues.sum())
+            if size := np.sum(loadings**2):
+                shape += (1 - _OFF_THE_END) / size * loadings.T @ loadings
+            factors.append(np.linalg.cholesky(shape))
+        return factors
 
 
 # The first decay lets most scores matter, and the second only the leading few.
-BROAD = Priors((0.5, 3.0), np.r_[0.0, np.logspace(-2, 6, 17)])
+BROAD = Priors((0.5, 3.0), np.r_[0.0, np.logspace(-1.5, 5.5, 9)])
+
+
+def end_loadings(expansion: KarhunenLoeve) -> list[Floats]:
+    """The curves' first and last values as sums of the scores, (predictor, score)."""
+    return [(expansion.factor[..., k] / expansion.scale).T for k in (0, -1)]
 
 
 @dataclass(frozen=True)
@@ -38,11 +63,14 @@ class SlopePosterior:
 
 
 def regress(
-    sums: PartialledSums, eigenvalues: Floats, priors: Priors = BROAD
+    sums: PartialledSums,
+    eigenvalues: Floats,
+    priors: Priors = BROAD,
+    ends: Sequence[Floats] = (),
 ) -> SlopePosterior:
     """The posterior of b in y = b'z + error."""
-    shapes = [eigenvalues**a / np.sum(eigenvalues**a) for a in priors.decays]
-    fits = (_for_shape(sums, shape, priors.variances) for shape in shapes)
+    factors = priors.factors(eigenvalues, ends)
+    fits = (_for_shape(sums, factor, priors.variances) for factor in factors)
     log_marginals, means, squares = zip(*fits, strict=True)
     weights = softmax(np.stack(log_marginals, axis=-1), axis=-1)
     mean = np.einsum("sra,asrk->srk", weights, means)
@@ -64,25 +92,27 @@ def prior_weights(
 
 
 def _for_shape(
-    sums: PartialledSums, shape: Floats, variances: Floats
+    sums: PartialledSums, factor: Floats, variances: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """The log marginal likelihood, E[b] and the last split's E[b^2], for one decay."""
-    deviation = np.sqrt(shape)
-    eigenvalues, rotation = np.linalg.eigh(deviation[:, None] * sums.gram * deviation)
-    directions = deviation[:, None] * rotation
+    """The log marginal likelihood, E[b] and the last split's E[b^2], for one shape."""
+    eigenvalues, rotation = np.linalg.eigh(factor.T @ sums.gram @ factor)
+    directions = factor @ rotation
     xty = batched_matmul(sums.cross, directions)
 
     gains, log_det = ridge_gains(eigenvalues, variances)
     rss = _rss(sums.square[..., None], batched_matmul(xty**2, gains))
     df = sums.df[..., None]
     log_marginal = -(log_det + df * np.log(rss)) / 2
-    weights = softmax(log_marginal, axis=-1)
+    highest = log_marginal.max(axis=-1, keepdims=True)
+    weights = np.exp(log_marginal - highest)
+    total = weights @ np.ones((len(variances), 1))
+    weights /= total
 
     gains, back = gains.swapaxes(-1, -2), directions.swapaxes(-1, -2)
     mean = batched_matmul(batched_matmul(weights, gains) * xty, back)
     variance = batched_matmul((weights * rss / df)[-1:], gains[-1:])
     square = mean[-1] ** 2 + batched_matmul(variance, back[-1:] ** 2)[0]
-    return logsumexp(log_marginal, axis=-1), mean, square
+    return (highest + np.log(total))[..., 0], mean, square
 
 
 def _rss(yty: Floats, explained: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""``bootstrap``: how a model's slope varies when its subjects are drawn again."""
+"""``bootstrap``: how a model varies when its subjects are drawn again."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +10,7 @@ import xarray as xr
 from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Floats, Integers
 from fdxr._core.grid import trapezoid_weights
+from fdxr._families import family_of
 from fdxr._messages import as_attribute, captured_warnings, warn, warn_again
 from fdxr._model.arguments import require_level, whole_number
 from fdxr._model.covariates import Covariates
@@ -28,7 +29,12 @@ from fdxr.exceptions import FdxrWarning, ResamplingWarning
 
 MAX_RESAMPLES = 100_000
 # The estimates that get an interval, and how the names of its variables begin.
-_PREFIXES = {"beta": "", "direction": "", "covariate_coefficient": "covariate_"}
+_PREFIXES = {"beta": "", "direction": "", "covariate_coefficient": "covariate_"} | {
+    name: f"{name}_"
+    for name in ("mu", "covariate_effect", "eigenvalue", "eigenfunction")
+}
+# The estimates whose sign is arbitrary.
+_UNSIGNED = ("direction", "eigenfunction")
 _RESAMPLE = "_resample"
 _Labelled = TypeVar("_Labelled", xr.Dataset, xr.DataArray)
 
@@ -40,7 +46,7 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         ds: xr.Dataset,
         /,
         x: str | Sequence[str],
-        y: Any,
+        y: Any = None,
         n_resamples: int = 200,
         level: float = 0.95,
         *,
@@ -48,7 +54,7 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         progress: bool = False,
         **keywords: Any,
     ) -> xr.Dataset:
-        r"""Pointwise intervals for the slope, from resamples of the subjects.
+        r"""Pointwise intervals for a model's functions, from resamples of the subjects.
 
         Each resample draws as many subjects as there are, with replacement, and fits
         them with the same settings on the same grid. The interval runs between the
@@ -63,7 +69,7 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         Parameters
         ----------
         x, y
-            As for :func:`fit`.
+            As for :func:`fit`. ``pace`` needs no y.
         n_resamples : int
             :math:`B`. Any that cannot be fitted are counted in a warning.
         level : float
@@ -82,6 +88,8 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
             ``standard_error``. For ``fcs`` these describe ``direction``, with each
             resample's signs matched to it. Covariates add ``covariate_coefficient``,
             ``covariate_lower``, ``covariate_upper`` and ``covariate_standard_error``.
+            ``mu`` has ``mu_lower`` and so on, as have ``covariate_effect`` and, for
+            ``pace``, ``eigenvalue`` and ``eigenfunction``, whose signs are matched too.
             It is lazy if the model would be.
 
         Examples
@@ -97,11 +105,14 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         """
         n_resamples = whole_number("n_resamples", n_resamples, 2, MAX_RESAMPLES)
         require_level(level)
-        refitter, observations = Refitter.read(fit, "bootstrap", ds, x, y, keywords)
+        is_optional = default_of(fit, "y") is None
+        refitter, observations = Refitter.read(
+            fit, "bootstrap", ds, x, y, keywords, is_optional
+        )
         cv = keywords.get("cv", default_of(fit, "cv"))
         index = assign_folds(observations, cv, seed).in_memory()
         with captured_warnings() as given:
-            data, y = refitter.data, refitter.response.values
+            data, y = refitter.data, refitter.y
             model = refitter.fit(data, y, refitter.covariates, cv=index, seed=seed)
         for warning in given:
             if str(warning) not in map(str, refitter.warnings):
@@ -114,7 +125,7 @@ def bootstrap_of(fit: FitFunction) -> FitFunction:
         draws, failures = _fitted(outcomes)
         result = _intervals(model, draws, level)
         result.attrs = {"level": level, "n_resamples": len(draws)}
-        result.attrs |= refitter.response.attrs
+        result.attrs |= {} if refitter.response is None else refitter.response.attrs
         recorded = [*given, *failures]
         for kind in by_kind(enumerate(by_resample), [*refitter.warnings, *given]):
             recorded.append(pooled(kind, n_resamples, "resample"))
@@ -158,6 +169,8 @@ class _Resampling:
                 for name, value in model.attrs.items()
                 if name.startswith("bandwidth_")
             }
+        if refitter.y is None:  # Then every resample has each of the components.
+            settings["n_components"] = model.sizes["component"]
         covariates = Covariates.from_attrs(model.attrs)
         estimates = _estimates(model)
         return cls(
@@ -173,7 +186,7 @@ class _Resampling:
         subjects = drawn[draw]
         data, y = refitter.take(subjects)
         data = _relabelled(data, refitter.subject, draw)
-        y = _relabelled(y, refitter.subject, draw)
+        y = None if y is None else _relabelled(y, refitter.subject, draw)
         try:
             model = refitter.fit(
                 data, y, refitter.covariates, cv=self.folds[subjects], **self.settings
@@ -185,13 +198,18 @@ class _Resampling:
     def _comparable(self, model: xr.Dataset) -> xr.Dataset:
         """The estimates with the full fit's labels and signs, NaN where lacking."""
         full, time = self.estimates, self.labels.axis.name
+        family = family_of(model.attrs)
+        if family.times_keyword is not None and (dim := family.dim(model.attrs)):
+            with captured_warnings():  # A resample's times may span a little less.
+                model = family.at(model, self.labels.axis, full[dim])
         found = _estimates(model).assign_coords({time: full[time]})
-        if "direction" in found:
+        if "component" in full.dims:
+            found = found.reindex(component=full["component"])
+        for name in set(_UNSIGNED) & set(found):
             weights = xr.Variable(time, trapezoid_weights(self.labels.grid))
-            products = found["direction"] * full["direction"] * weights
+            products = found[name] * full[name] * weights
             agreement = products.sum({time, "predictor"} & set(products.dims))
-            found["direction"] = found["direction"] * xr.where(agreement < 0, -1, 1)
-            return found.reindex(component=full["component"])
+            found[name] = found[name] * xr.where(agreement < 0, -1, 1)
         if not self.covariates.each:
             return found
         kept = _same_contrasts(self.covariates, Covariates.from_attrs(model.attrs))
@@ -203,14 +221,15 @@ class _Resampling:
                 about=", ".join(lacking),
             )
         if not kept:
-            return found[["beta"]].assign(
-                covariate_coefficient=full["covariate_coefficient"] * np.nan
-            )
+            unknown = {n: v * np.nan for n, v in full.items() if "covariate" in v.dims}
+            return found.drop_dims("covariate", errors="ignore").assign(unknown)
         return found.sel(covariate=kept).reindex(covariate=full["covariate"])
 
 
 def _estimates(model: xr.Dataset) -> xr.Dataset:
-    return model[[name for name in _PREFIXES if name in model]]
+    names = [name for name in _PREFIXES if name in model]
+    # The eigenvalues of fcs only order its directions.
+    return model[[n for n in names if n != "eigenvalue" or "eigenfunction" in model]]
 
 
 def _relabelled(subjects: _Labelled, dim: Hashable, labels: Integers) -> _Labelled:

@@ -41,7 +41,8 @@ class Refitter:
     keywords: Mapping[str, Any]
     data: xr.Dataset
     x: str | Sequence[str]
-    response: Response
+    y: xr.DataArray | None  # as the method takes it
+    response: Response | None
     covariates: tuple[str, ...]
     time: str
     warnings: Sequence[FdxrWarning]  # given already, as the data were read
@@ -55,34 +56,42 @@ class Refitter:
         x: str | Sequence[str],
         y: Any,
         keywords: Mapping[str, Any],
+        is_optional: bool = False,
     ) -> tuple[Self, Observations]:
+        """``is_optional`` says whether the call can do without a response."""
         require_data(ds, name_of(method), call)
         _require_keywords(method, call, keywords)
         with captured_warnings(pass_on=True) as warnings:
             observations = read_curves(ds, x, y, keywords.get("time"))
-            family = keywords.get("family", "gaussian")
-            response = Response.read(observations, y, family)
-        if not response.is_lazy:
-            response = replace(response, values=response.values.compute())
+            response = (
+                None if y is None and is_optional else _read(observations, y, keywords)
+            )
         learnt = Covariates.learn(observations, keywords.get("covariates"))
         names = tuple(covariate.name for covariate in learnt.each)
         data, time = _needed(observations, names), str(observations.layout.time)
-        refitter = cls(method, keywords, data, x, response, names, time, warnings)
+        if response is not None:
+            y, keyword = response.family.as_given(response), response.family.keyword
+            y = y if response.is_lazy else y.compute()
+            if keyword is not None and response.companion is not None:
+                name = response.attrs[f"{keyword}_name"]
+                data = data.assign({name: response.companion.variable})
+                keywords = {**keywords, keyword: name}
+        refitter = cls(method, keywords, data, x, y, response, names, time, warnings)
         return refitter, observations
 
     @property
     def subject(self) -> Hashable:
-        return self.response.values.dims[0]
+        return self.data[_MARK].dims[0]
 
-    def take(self, subjects: Integers) -> tuple[xr.Dataset, xr.DataArray]:
+    def take(self, subjects: Integers) -> tuple[xr.Dataset, xr.DataArray | None]:
         """The data and the responses of the subjects at these positions."""
         data = isel(self.data, subjects, time=self.time)
-        return data, self.response.values.isel({self.subject: subjects})
+        return data, None if self.y is None else self.y.isel({self.subject: subjects})
 
     def fit(
         self,
         data: xr.Dataset,
-        y: xr.DataArray,
+        y: xr.DataArray | None,
         covariates: Iterable[str],
         **changes: Any,
     ) -> xr.Dataset:
@@ -95,14 +104,27 @@ class Refitter:
                 data = data.assign({name: (self.subject, levels)})
         if self.covariates:
             keywords["covariates"] = varying
-        return self.method(data, self.x, y, **keywords)
+        model = self.method(data, self.x, y, **keywords)
+        for dim, labels in (
+            {} if self.response is None else self.response.coords
+        ).items():
+            if absent := [
+                k for k in labels.values.tolist() if k not in model.indexes[dim]
+            ]:
+                raise ValueError(
+                    f"None of the subjects that are fitted has the {dim} "
+                    f"{listing(absent)}, so it cannot be predicted. Merge rare "
+                    "classes, or give folds that each leave some of every class."
+                )
+        return model
 
     def run(
         self, function: Callable[[Job], Result], jobs: Sequence[Job]
     ) -> tuple[list[Result], list[list[FdxrWarning]]]:
         """Each job's result, and the warnings that it gave, which are not shown."""
         variables = self.data.variables.values()
-        in_turn = self.response.is_lazy or any(v.chunks for v in variables)
+        is_lazy = self.response is not None and self.response.is_lazy
+        in_turn = is_lazy or any(v.chunks for v in variables)
         done = spread(partial(_capturing_warnings, function), jobs, in_turn)
         return [result for result, _ in done], [given for _, given in done]
 
@@ -163,6 +185,14 @@ def _require_keywords(
             f"These moments hold v_c, which has seen every response, so {call} would "
             "have nothing to refit. Leave them out, or give moments.drop_vars('v_c')."
         )
+
+
+def _read(observations: Observations, y: Any, keywords: Mapping[str, Any]) -> Response:
+    """The response before any transform, which each fit makes for itself."""
+    names = ("family", "y_transform", "landmark", "event", "exposure")
+    given = {name: keywords[name] for name in names if name in keywords}
+    response = Response.read(observations, y, **given)
+    return replace(response, values=response.untransformed, transform=None)
 
 
 def _needed(observations: Observations, covariates: Sequence[str]) -> xr.Dataset:

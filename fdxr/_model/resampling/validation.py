@@ -1,7 +1,7 @@
 """``cross_validate``: each subject predicted by a model that never saw it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Number
 from typing import Any
 
@@ -13,7 +13,7 @@ from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Integers
 from fdxr._messages import as_attribute, listing, require_choice, warn, warn_again
 from fdxr._model.arguments import OUTSIDE, require_level
-from fdxr._model.labels import Labels, Quantity
+from fdxr._model.predict_linear import own_times
 from fdxr._model.resampling.refitting import (
     FitFunction,
     Refitter,
@@ -22,10 +22,9 @@ from fdxr._model.resampling.refitting import (
     pooled,
     published,
 )
-from fdxr._model.response import assign_folds
+from fdxr._model.response import Response, assign_folds
 from fdxr._schema import VALIDATION
 from fdxr.exceptions import ResamplingWarning
-from fdxr.ragged._observations import Observations
 
 
 def cross_validation_of(
@@ -44,6 +43,8 @@ def cross_validation_of(
         seed: int = 0,
         level: float = 0.95,
         interval: str = "response",
+        horizon: Any = None,
+        at: Any = None,
         outside: str = "nearest",
         progress: bool = False,
         **keywords: Any,
@@ -69,7 +70,7 @@ def cross_validation_of(
             Otherwise it is the default of :func:`fit`.
         seed : int
             With the subjects' labels, it determines the outer and the inner folds.
-        level, interval, outside
+        level, interval, horizon, at, outside
             As for :func:`predict`. A fold's domain is by default the range of its own
             training times: give ``domain`` to have no time outside.
         progress : bool
@@ -81,8 +82,8 @@ def cross_validation_of(
         -------
         Dataset
             What :func:`predict` returns, in the subjects' order, with ``observed`` (0
-            or 1 for a binomial response) and ``fold``. It is lazy if the predictors
-            are, or a response with further dimensions.
+            or 1 for a binomial response) and ``fold``. ``result.fdxr.score()`` measures
+            it. It is lazy if the predictors are, or a response with further dimensions.
 
         Examples
         --------
@@ -103,6 +104,13 @@ def cross_validation_of(
             fit, "cross_validate", ds, x, y, keywords
         )
         options = {"level": level, "interval": interval, "outside": outside}
+        response = refitter.response
+        assert response is not None
+        family = response.family
+        times = own_times(family, {"horizon": horizon, "at": at})
+        if family.times_keyword is not None:
+            shared = family.shared_times(response) if times is None else times
+            options[family.times_keyword] = shared
         folds = assign_folds(observations, cv, seed)
         index = folds.in_memory()
         if inner_cv is None:
@@ -114,7 +122,7 @@ def cross_validation_of(
             refitter, predict, options, folds.labels, index, inner_cv, seed
         )
         with progress_bars(progress):
-            return validation.run(_labels(refitter, observations))
+            return validation.run(response)
 
     return published(cross_validate, fit)
 
@@ -138,10 +146,8 @@ class _Validation:
     inner_cv: int | str | Integers
     seed: int
 
-    def run(self, labels: Labels) -> xr.Dataset:
-        refitter, response = self.refitter, self.refitter.response
-        observed = response.values.data.astype(float)
-        known = labels.dataset({"observed": observed, "fold": self.names[self.index]})
+    def run(self, response: Response) -> xr.Dataset:
+        refitter, known = self.refitter, self._known(response)
         jobs = list(self._jobs())
         parts, by_job = refitter.run(self._predict, jobs)
         joined = xr.concat(
@@ -153,7 +159,7 @@ class _Validation:
         )
         order = np.argsort(np.concatenate([job.subjects for job in jobs]))
         result = joined.isel({refitter.subject: order})
-        result = result.assign({name: known[name].variable for name in VALIDATION})
+        result = result.assign(known)
 
         by_fold = zip((self.names[job.fold] for job in jobs), by_job, strict=True)
         kinds = by_kind(by_fold, refitter.warnings)
@@ -162,6 +168,23 @@ class _Validation:
             warn_again(warning)
         result.attrs |= as_attribute(warnings)
         return result.assign_attrs(response.attrs)
+
+    def _known(self, response: Response) -> dict[str, xr.Variable]:
+        """The responses and the folds, which join the predictions."""
+        y = response.values
+        fold = xr.Variable(y.dims[:1], self.names[self.index])
+        known = {**response.family.held_out(response), "fold": fold}
+        for name, variable in known.items():
+            if name in {*y.dims, *y.coords}:
+                raise ValueError(
+                    f"The result needs the name {name!r} for something else. Rename "
+                    f"yours first: .rename({{{name!r}: '{name}_'}})."
+                )
+            attrs = {"long_name": VALIDATION[name].meaning}
+            if VALIDATION[name].units and "units" in y.attrs:
+                attrs["units"] = y.attrs["units"]
+            known[name] = xr.Variable(variable.dims, variable.data, attrs)
+        return known
 
     def _jobs(self) -> Iterator[_HeldOut]:
         """Each fold's subjects, grouped by their unusable covariates."""
@@ -210,10 +233,3 @@ def _is_unseen(covariate: xr.DataArray, held_out: np.ndarray) -> np.ndarray:
     if covariate.dtype.kind in "biuf" and len(trained) > 1:
         return np.zeros(np.count_nonzero(held_out), bool)
     return ~values[held_out].isin(trained).to_numpy()
-
-
-def _labels(refitter: Refitter, observations: Observations) -> Labels:
-    predictors = tuple(map(Quantity, observations.predictors))
-    labels = Labels(observations.axis, np.empty(0), predictors)
-    labels = labels.for_response(refitter.response.values, refitter.response.family)
-    return replace(labels.for_subjects(observations), schema=VALIDATION)

@@ -1,0 +1,95 @@
+"""The likelihood of sparse curves, as a function of their leading scores' mean.
+
+Under the curves' own moments the scores u are N(0, I). A subject's observations make
+them N(a, P). That is all that the observations say of u. If instead u ~ N(m, R), the
+log likelihood is quadratic in m, with the gradient S (a - (I - P) m), for
+S = (P + (I - P) R)^-1. Neither P nor R need have an inverse.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from fdxr._core.arrays import Floats, Integers
+from fdxr._core.curves import Block
+from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.regression.likelihood import Information, Likelihood, Weights
+
+# The regressed scores have this share of the variance, and are at most so many.
+_SHARE, _MAX_SCORES = 0.995, 8
+_EM_STEPS = 5
+
+
+@dataclass(frozen=True)
+class ScoreLikelihood(Likelihood):
+    expansion: KarhunenLoeve  # of the response
+    mean: Floats  # a, (subject, score)
+    covariance: Floats  # P, (subject, score, score)
+    residual: Floats  # R
+    # The log likelihood is -(constant - 2 pull'm + m' weights m) / 2.
+    weights: Floats
+    pull: Floats
+
+    @classmethod
+    def of(cls, expansion: KarhunenLoeve, block: Block) -> Self:
+        size = min(expansion.n_explaining(_SHARE), _MAX_SCORES)
+        parts = [
+            (p.mean[:, :size], p.covariance(size))
+            for _, p in expansion.posteriors(block)
+        ]
+        mean, covariance = map(np.concatenate, zip(*parts, strict=True))
+        identity = np.eye(size)
+        return cls(expansion, mean, covariance, identity, identity - covariance, mean)
+
+    @property
+    def loadings(self) -> Floats:
+        return self.expansion.factor[: len(self.residual), 0].T
+
+    @property
+    def variance_left(self) -> Floats:
+        """Of the true curve about its prediction, at each time."""
+        later = np.sum(self.expansion.factor[len(self.residual) :, 0] ** 2, axis=0)
+        return np.vecdot(self.loadings @ self.residual, self.loadings) + later
+
+    def take(self, subjects: Integers) -> Self:
+        names = ("mean", "covariance", "weights", "pull")
+        return replace(self, **{name: getattr(self, name)[subjects] for name in names})
+
+    def index_priors(self) -> list[Floats]:
+        """Later scores may be as predictable as the first, or ever less so."""
+        eigenvalues = self.expansion.eigenvalues[: len(self.residual)]
+        return [(eigenvalues / eigenvalues[0]) ** decay for decay in (0.0, 1.0)]
+
+    def loss(self, indices: Floats) -> float:
+        quadratic = np.vdot(
+            Weights(self.weights).times(indices) - 2 * self.pull, indices
+        )
+        return float(self._constant + quadratic) / 2
+
+    def derivatives(self, indices: Floats) -> tuple[Floats, Information]:
+        weights = Weights(self.weights)
+        return self.pull - weights.times(indices), weights
+
+    def updated(self, indices: Floats, variance: Floats) -> Self:
+        """Steps of EM for R, which takes in the unseen part of the predictors."""
+        fitted, learnt = self, np.eye(len(self.residual)) - self.covariance
+        sides = np.concatenate([learnt, self.mean[..., None]], axis=-1)
+        for _ in range(_EM_STEPS):
+            gradient, _ = fitted.derivatives(indices)
+            change = gradient.T @ gradient / len(gradient) - fitted.weights.mean(axis=0)
+            residual = fitted.residual + fitted.residual @ change @ fitted.residual
+            residual = (residual + residual.T) / 2
+            solved = np.linalg.solve(self.covariance + learnt @ residual, sides)
+            weights = (solved[..., :-1] + solved[..., :-1].mT) / 2
+            fitted = replace(
+                self, residual=residual, weights=weights, pull=solved[..., -1]
+            )
+        return fitted
+
+    @cached_property
+    def _constant(self) -> float:
+        """That which makes the loss about zero for each subject's own best fit."""
+        weights = self.weights + 1e-6 * np.eye(len(self.residual))
+        return float(np.vdot(self.pull, np.linalg.solve(weights, self.pull[..., None])))

@@ -1,0 +1,168 @@
+"""Reading responses, and comparing predictions with them: what families share."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from fdxr._blocks import is_lazy
+from fdxr._core.regression.metrics import area_under_roc
+from fdxr._messages import counted, listing, require_name
+from fdxr.ragged._observations import Labelled, read_response
+from fdxr.ragged._operations.matching import RESPONSE
+
+
+def read_single(observations: Labelled, y: Any, who: str) -> xr.DataArray:
+    """One value for each subject, in memory. ``who`` needs it so."""
+    values = read_response(observations, y)
+    require_single(values, who)
+    return values.compute()
+
+
+def require_single(values: xr.DataArray, who: str) -> None:
+    if values.ndim > 1:
+        raise ValueError(
+            f"{who} takes one response at a time, with one value for each subject, but "
+            f"this one also lies along {listing(values.dims[1:])}. Select one with "
+            ".sel, and fit each in turn."
+        )
+
+
+def require_numbers(values: xr.DataArray, what: str, advice: str = "") -> None:
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The {what} {values.name!r} holds text or dates ({values.dtype}), not "
+            f"numbers. Convert it, for example with pandas.to_numeric{advice}."
+        )
+
+
+def offenders(values: xr.DataArray, is_wrong: Any, limit: int = 3) -> str:
+    """How many subjects a message concerns, and the first few with their values."""
+    subject, (rows,) = values.dims[0], np.nonzero(np.asarray(is_wrong))
+    first = values.isel({subject: rows[:limit]})
+    labels = first[subject].values if subject in values.coords else rows[:limit]
+    shown = [
+        f"{subject} {listing([label])} has {value:.4g}"
+        for label, value in zip(labels, first.values.astype(float), strict=True)
+    ]
+    shown += ["..."] * (len(rows) > limit)
+    return f"{counted(len(rows), 'subject')} ({', '.join(shown)})"
+
+
+def classes_of(y: xr.DataArray) -> tuple[np.ndarray, pd.Index]:
+    """The labels in order, and each value's position among them or NaN."""
+    is_categorical = isinstance(y.dtype, pd.CategoricalDtype)
+    values = pd.Series(y.data if is_categorical else y.values.ravel())
+    # netCDF keeps missing text as an empty string.
+    codes, labels = pd.factorize(values.mask(values == ""), sort=True)
+    return np.where(codes < 0, np.nan, codes).reshape(y.shape), labels
+
+
+def subject_of(result: xr.Dataset) -> Hashable:
+    return result["risk" if "risk" in result else "prediction"].dims[0]
+
+
+def matched(result: xr.Dataset, given: Any, name: str | None = None) -> xr.Variable:
+    """Values in the order of a result's subjects.
+
+    A Dataset gives its variable ``name``, which is by default the response.
+    """
+    subject, like = subject_of(result), result.get("prediction", result.get("risk"))
+    assert like is not None
+    if isinstance(given, xr.Dataset):
+        if name is None and RESPONSE in like.coords:  # It was a list of names.
+            names = like[RESPONSE]
+            given = given[np.atleast_1d(names).tolist()].to_dataarray(RESPONSE)
+            given = given.sel({RESPONSE: names})
+        else:
+            name = name or result.attrs.get("response")
+            require_name(name, given.variables, "observed variable")
+            given = given[name]
+    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+        given = xr.DataArray(given.to_numpy(), {subject: given.index.to_numpy()})
+    if not isinstance(given, xr.DataArray):
+        given = given if is_lazy(given) else np.asarray(given)
+        given = xr.DataArray(given, dims=like.dims[: given.ndim])
+    if subject not in given.dims or not set(given.dims) <= set(like.dims):
+        raise ValueError(
+            f"The observed values lie along {given.dims}, and the predictions along "
+            f"{like.dims}. Give one value for each {subject!r}."
+        )
+    for dim in given.dims:
+        if dim in given.indexes and dim in like.indexes:
+            if not like.indexes[dim].isin(given.indexes[dim]).any():
+                raise ValueError(
+                    f"None of the observed values' labels along {dim!r} is among the "
+                    "predictions'. Give the responses of the subjects that were "
+                    "predicted."
+                )
+        elif given.sizes[dim] != like.sizes[dim]:
+            raise ValueError(
+                f"There are {given.sizes[dim]:,} observed values along {dim!r}, and "
+                f"{like.sizes[dim]:,} predictions. Label both, so that they can be "
+                "matched."
+            )
+    if isinstance(given.dtype, pd.CategoricalDtype):
+        given = given.copy(data=np.asarray(given, object))
+    given = given.reset_coords(drop=True).reindex_like(like)
+    return given.variable.transpose(subject, ...)
+
+
+def score_numbers(result: xr.Dataset, *dims: Hashable) -> dict[str, xr.DataArray]:
+    """R², the root mean squared error and the coverage, over these dimensions."""
+    error = result["observed"] - result["prediction"]
+    y = result["observed"].where(error.notnull())
+    square = mean(error**2, *dims)
+    variance = mean((y - mean(y, *dims)) ** 2, *dims)
+    is_covered = (result["lower"] <= y) & (y <= result["upper"])
+    return {
+        "r2": 1 - square / variance.where(variance > 0),
+        "rmse": square**0.5,
+        "coverage": mean(
+            is_covered.where(y.notnull() & result["lower"].notnull()), *dims
+        ),
+        "n_subjects": y.notnull().any(dims[1:]).sum(dims[:1]),
+    }
+
+
+def score_events(
+    probability: xr.DataArray, happened: xr.DataArray, subject: Hashable
+) -> dict[str, xr.DataArray]:
+    """The AUC and the Brier score of probabilities, for outcomes 0, 1 or NaN."""
+    auc = xr.apply_ufunc(
+        area_under_roc,
+        *whole(subject, probability, happened),
+        input_core_dims=[[subject]] * 2,
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+    squares = (happened - probability) ** 2
+    return {
+        "auc": auc,
+        "brier": mean(squares, subject),
+        "n_subjects": squares.count([subject]),
+    }
+
+
+def score_choices(
+    of_observed: xr.DataArray, is_likeliest: xr.DataArray, subject: Hashable
+) -> dict[str, xr.DataArray]:
+    """The log loss and the accuracy, from the probability of each subject's class."""
+    log = np.log(of_observed.clip(np.finfo(float).eps))
+    return {
+        "log_loss": -mean(log, subject),
+        "accuracy": mean(is_likeliest.where(of_observed.notnull()), subject),
+    }
+
+
+def mean(values: Any, *dims: Hashable) -> xr.DataArray:
+    """Without NaN, and without numpy's warning where nothing else is left."""
+    count = values.count(dims)
+    return values.sum(dims) / count.where(count > 0)
+
+
+def whole(dim: Hashable, *arrays: xr.DataArray) -> list[xr.DataArray]:
+    """The arrays with a single chunk along this dimension, if they are lazy."""
+    return [each.chunk({dim: -1}) if each.chunks else each for each in arrays]

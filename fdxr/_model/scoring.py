@@ -1,0 +1,70 @@
+"""``score``: how well predictions match what was observed."""
+
+from typing import Any
+
+import xarray as xr
+
+from fdxr._families import family_of
+from fdxr._families.observed import subject_of
+from fdxr._schema import SCORES
+
+
+def score(result: xr.Dataset, /, observed: Any = None) -> xr.Dataset:
+    r"""Measure the predictions of ``cross_validate`` or ``predict``.
+
+    Subjects without a response are left out, and ``n_subjects`` counts the rest.
+
+    ==========  =======================================================================
+    Response    Measures
+    ==========  =======================================================================
+    A number    ``r2`` :math:`= 1 - \sum (y - \hat y)^2 / \sum (y - \bar y)^2`, ``rmse``
+                and the intervals' ``coverage``. So too for counts and curves.
+    A class     ``auc``, ``brier``, ``log_loss`` and ``accuracy``
+    An event    Harrell's ``concordance`` and, at each horizon, ``brier``, in which a
+                subject's weight is one over its chance of being followed long enough
+    ==========  =======================================================================
+
+    Parameters
+    ----------
+    observed : Dataset or DataArray, optional
+        The responses, matched by label, or a Dataset that holds them under the names
+        that the fit knew. A time to an event needs the Dataset. ``cross_validate``
+        brings its own.
+
+    Returns
+    -------
+    Dataset
+        The measures, along the response's further dimensions. They are lazy if the
+        predictions are.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> model = fdxr.simulate.pleass(200, seed=1).pleass.fit("x", "y", domain=(0, 1))
+    >>> new = fdxr.simulate.pleass(1000, seed=2)
+    >>> scores = model.pleass.predict(new).fdxr.score(new)
+    >>> round(float(scores.r2), 1), round(float(scores.coverage), 1)
+    (0.6, 0.9)
+    """
+    result = with_observed(result, observed, "score")
+    measures = family_of(result.attrs).score(result, subject_of(result))
+    for name, measure in measures.items():
+        measure.attrs = {"long_name": SCORES[name].meaning}
+        if SCORES[name].units and "units" in result["prediction"].attrs:
+            measure.attrs["units"] = result["prediction"].attrs["units"]
+    return xr.Dataset(measures)
+
+
+def with_observed(result: xr.Dataset, observed: Any, call: str) -> xr.Dataset:
+    """Predictions, with the variables that ``cross_validate`` gives their responses."""
+    is_prediction = "interval" in result.attrs and {"prediction", "risk"} & {*result}
+    if not is_prediction or (observed is None and "observed" not in result):
+        raise ValueError(
+            "Call this on predictions, with the responses: "
+            f"model.pleass.predict(new).fdxr.{call}(new). What cross_validate returns "
+            "has them already."
+        )
+    if observed is None:
+        return result
+    result = result.drop_vars(["observed", "observed_time"], errors="ignore")
+    return result.assign(family_of(result.attrs).observed(result, observed))
