@@ -64,7 +64,8 @@ def estimation_error(model, data):
 def one_run(n_points, seed, truncations):
     train, new = draw(200, n_points, 2 * seed), draw(500, n_points, 2 * seed + 1)
     # The curves' moments do not depend on y, so every fit shares them.
-    moments = train.fdxr.moments("x", domain=(0, 10))
+    # The exact curves below would be outliers to any fit of sparse ones.
+    moments = train.fdxr.moments("x", robust=False, domain=(0, 10))
     functions = new.true_eigenfunction.interp(true_time=moments.time)
     curves = xr.dot(new.true_score, functions).reset_coords(drop=True)
 

@@ -207,6 +207,16 @@ class BlockSequence(Generic[Item]):
             return [self._content]
         return list(compute_now(*self._content.to_delayed()))
 
+    def part(self, key: str) -> "BlockSequence[Any]":
+        """One entry of items that are mappings."""
+        return self.map(operator.itemgetter(key))
+
+    def concatenated(self, like: np.ndarray, lengths: Sequence[int]) -> Array:
+        """As ``join``, but in memory unless the items are lazy."""
+        if self.lazy:
+            return self.join(like, lengths)
+        return np.concatenate(list(map(np.asarray, self.items())))
+
     def join(self, like: np.ndarray, lengths: Sequence[int]) -> Array:
         """Items that are arrays of these lengths, end to end and lazily.
 

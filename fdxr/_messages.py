@@ -8,6 +8,7 @@ from collections.abc import Collection, Hashable, Iterable, Iterator
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
+from typing import SupportsInt
 
 import numpy as np
 
@@ -84,9 +85,9 @@ def among(flags: np.ndarray) -> str:
     return f" for {flags.sum():,} of {flags.size:,} responses" if flags.size > 1 else ""
 
 
-def counted(number: int, noun: str) -> str:
+def counted(number: SupportsInt, noun: str) -> str:
     """A number with its noun, as in "1 subject" and "1,200 subjects"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return f"{int(number):,} {noun}{'' if int(number) == 1 else 's'}"
 
 
 def require_name(name: object, known: Collection[Hashable], kind: str) -> None:

@@ -11,6 +11,7 @@ FORMAT = 2
 # What a model may use that a reader of format 1 would ignore, and so get wrong. A model
 # lists those that it uses, and is of format 1 if there are none.
 FEATURES = {
+    "bands": "The bands of pace allow for local variation.",
     "domain": "Times outside the domain are dropped by default, as the user chose it.",
     "family": "The response is of a family that format 1 lacks for this method.",
     "interval_shape": "The width and the skew of intervals follow the prediction.",
@@ -67,6 +68,9 @@ MOMENTS = {
     "covariate_effect": _declare(
         "covariate predictor time", "shift of the mean curve per unit of the covariate"
     ),
+    "n_outliers": _declare("", "number of values that were given no weight"),
+    "_outlier_cutoff": _declare("predictor", "largest residual that is no outlier"),
+    "_drops_repeats": _declare("predictor", "whether repeated rows are copies"),
     "_grid": _declare("time", "the grid as numbers, with the record of its units"),
 }
 
@@ -148,10 +152,22 @@ COMPONENTS = {
     "score_covariance": _declare(
         "subject component component_2", "conditional covariance of the scores", "x2 t"
     ),
+}
+
+# What the intervals of curves and forecasts allow for.
+CURVE_ERRORS = {
     "_band_factor": _declare(
-        "_band_score predictor time", "root of the covariance that bands add"
+        "_band_score predictor time", "factor of the covariance that bands add"
     ),
     "_band_sigma2": _declare("predictor", "noise variance that bands assume"),
+    "_band_variance": _declare("predictor time", "variance of unresolved detail"),
+    "_local_weight": _declare("", "weight of v_a beside the local variation"),
+    "_local_factor": _declare(
+        "_local_score predictor time", "factor of the covariance of the local variation"
+    ),
+    "_noise_profile": _declare("predictor time", "noise variance, over sigma2"),
+    "_known_variance": _declare("predictor", "mean square of the known errors"),
+    "_tails": _declare("predictor _tail", "parameters of the errors of forecasts"),
 }
 
 PREDICTION = {
@@ -175,7 +191,7 @@ SURVIVAL_PREDICTION = {
     "_hazard_error": _declare("horizon", "_baseline_error at the horizon"),
 }
 
-VARIABLES = MOMENTS | EIGENBASIS | COMPONENTS | REGRESSION | PREDICTION
+VARIABLES = MOMENTS | EIGENBASIS | COMPONENTS | CURVE_ERRORS | REGRESSION | PREDICTION
 
 # What fcs adds, or gives other dimensions.
 SLICING = {
@@ -208,6 +224,33 @@ def reconstruction(derivative: int) -> dict[str, Variable]:
     dims = "subject predictor time"
     return {name: _declare(dims, text, units) for name, text in meanings.items()}
 
+
+def forecasts() -> dict[str, Variable]:
+    """A new measurement of each subject, with its interval."""
+    meanings = {
+        "prediction": "forecast",
+        "lower": "lower end of the interval",
+        "upper": "upper end of the interval",
+        "standard_error": "standard error",
+    }
+    return {
+        n: _declare("subject predictor time", text, "x") for n, text in meanings.items()
+    }
+
+
+# What results about new subjects count. A model's own n_outliers is their total.
+SUBJECT_COUNTS = {
+    "n_outliers": _declare("subject", "number of values that were given no weight"),
+}
+
+DIAGNOSIS = {
+    "residual": _declare(
+        "observation predictor", "standardised leave-one-out residual"
+    ),
+    "is_outlier": _declare("observation predictor", "whether the value is an outlier"),
+    "distance": _declare("subject", "Mahalanobis distance from the mean curve"),
+    "p_value": _declare("subject", "probability of a distance as great"),
+}
 
 # What cross_validate adds to a prediction.
 VALIDATION = {

@@ -92,20 +92,26 @@ class _MethodAccessor(_Accessor):
     summary = _ForwardWithMethod("_model.summary")
 
 
+class _SparseAccessor(_MethodAccessor):
+    reconstruct = _Forward()
+    forecast = _Forward()
+    diagnose = _Forward()
+
+
 @xr.register_dataset_accessor("pleass")
-class _PleassAccessor(_MethodAccessor):
+class _PleassAccessor(_SparseAccessor):
     """Partial least squares for sparse curves."""
 
     _module = "pleass"
 
 
 @xr.register_dataset_accessor("pace")
-class _PaceAccessor(_MethodAccessor):
+class _PaceAccessor(_SparseAccessor):
     """Principal components of sparse curves, and regression on them."""
 
     _module = "pace"
     score_covariance = _Forward()
-    reconstruct = _Forward()
+    inverse_transform = _Forward()
 
 
 @xr.register_dataset_accessor("apls")
@@ -116,7 +122,7 @@ class _AplsAccessor(_MethodAccessor):
 
 
 @xr.register_dataset_accessor("fcs")
-class _FcsAccessor(_MethodAccessor):
+class _FcsAccessor(_SparseAccessor):
     """Non-linear regression on curves, by cumulative slicing."""
 
     _module = "fcs"

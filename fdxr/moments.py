@@ -24,11 +24,15 @@ def moments(
     x: str | Sequence[str],
     y: Any = None,
     smoother: str = "likelihood",
-    grid: Any = 101,
+    grid: Any = None,
     domain: Any = None,
     bandwidth: Any = None,
     kernel: str = "epanechnikov",
     *,
+    robust: bool | None = None,
+    n_splines: int | None = None,
+    x_transform: Any = None,
+    noise_sd: Any = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -50,8 +54,9 @@ def moments(
         The response, for ``v_c``. It may have further dimensions, and be lazy.
     smoother : {"likelihood", "local_linear", "face"}
         A penalised Gaussian likelihood, local lines, or penalised splines.
-    grid : int or array
-        The number of points, or the points themselves, on which results are given.
+    grid : int or array, optional
+        The number of evenly spaced points, or the points themselves, on which results
+        are given. By default 101, and more wherever the default smoother finds detail.
     domain : (start, end), optional
         By default the range of the data. Observations outside it are left out, with a
         warning.
@@ -62,6 +67,20 @@ def moments(
         unless it is given.
     kernel : {"epanechnikov", "gaussian"}
         For ``"local_linear"``.
+    robust : bool, optional
+        Give no weight to repeated rows, or to values that are wildly out of line with
+        the population and with their subject's other values. A model then treats new
+        data likewise. By default it is on for ``"likelihood"``. Off, they get a
+        warning.
+    n_splines : int, optional
+        For ``"likelihood"``: the number of splines of the mean and the covariance, from
+        2 to 60. By default the data choose each.
+    x_transform : "log", "sqrt", float or dict, optional
+        A transform of the values, or a Box-Cox power, or one for each predictor by
+        name. The moments are on that scale.
+    noise_sd : str or dict, optional
+        The variable of each observation's known standard error, or one for each
+        predictor by name. Its square adds to ``sigma2``.
     time : str, optional
         The name of the time coordinate, where it is ambiguous.
     progress : bool
@@ -70,27 +89,31 @@ def moments(
     Returns
     -------
     Dataset
-        ``mu``, ``v_a`` (positive semidefinite), ``sigma2`` (positive) and, with a
-        response, ``v_c`` (in the range of ``v_a``). ``"local_linear"`` and ``"face"``
+        ``mu``, ``v_a`` (positive semidefinite), ``sigma2`` (positive), ``n_outliers``
+        and, with a response,
+        ``v_c`` (in the range of ``v_a``). ``"local_linear"`` and ``"face"``
         also give ``v_a_smoothed`` and ``v_c_smoothed``, as the smoother left them. The
         attributes record the tuning.
 
     Examples
     --------
     >>> import fdxr
-    >>> moments = fdxr.datasets.pbc().fdxr.moments("albumin", grid=21)
+    >>> moments = fdxr.datasets.pbc().fdxr.moments("bili", x_transform="log")
     >>> moments.v_a.dims
     ('day', 'day_2')
     >>> round(float(moments.mu[0]), 1)
-    3.5
+    0.6
     """
     require_data(ds, "fdxr", "moments")
-    smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel)
-    observations = read_curves(ds, x, y, time)
+    smoothing = Smoothing(
+        smoother, grid, domain, bandwidth, kernel, None, robust, n_splines
+    )
+    observations, measurement = read_curves(ds, x, y, time, x_transform, noise_sd)
     response = None if y is None else Response.read(observations, y)
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
-        data = TrainingData.of(observations, smoothing, Covariates())
-        estimated, v_c = estimate_moments(data, smoothing), ModelVariables()
+        data = TrainingData.of(observations, measurement, smoothing, Covariates())
+        data, estimated = estimate_moments(data, smoothing)
+        v_c = ModelVariables()
         if response is not None:
             v_c = estimate_v_c(data, estimated, response)
-    return assemble(None, x, data.labels, response, estimated, v_c, warnings)
+    return assemble(None, x, data, response, estimated, v_c, warnings)

@@ -8,6 +8,7 @@ import xarray as xr
 from fdxr._blocks import progress_bars
 from fdxr._core.regression.bases import PartialLeastSquares
 from fdxr._messages import captured_warnings
+from fdxr._model import subject_curves
 from fdxr._model.arguments import Smoothing, component_counts
 from fdxr._model.covariates import Covariates
 from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
@@ -18,8 +19,18 @@ from fdxr._model.resampling.bootstrap import bootstrap_of
 from fdxr._model.resampling.validation import cross_validation_of
 from fdxr._model.response import Response, assign_folds
 from fdxr._model.storage import require_data
+from fdxr._model.subject_curves import for_method
 
-__all__ = ["bootstrap", "cross_validate", "fit", "predict", "transform"]
+__all__ = [
+    "bootstrap",
+    "cross_validate",
+    "diagnose",
+    "fit",
+    "forecast",
+    "predict",
+    "reconstruct",
+    "transform",
+]
 
 
 def fit(
@@ -39,10 +50,14 @@ def fit(
     landmark: Any = None,
     y_transform: Any = None,
     smoother: str = "likelihood",
-    grid: Any = 101,
+    grid: Any = None,
     domain: Any = None,
     bandwidth: Any = None,
     kernel: str = "epanechnikov",
+    robust: bool | None = None,
+    n_splines: int | None = None,
+    x_transform: Any = None,
+    noise_sd: Any = None,
     moments: xr.Dataset | None = None,
     time: str | None = None,
     progress: bool = False,
@@ -96,7 +111,7 @@ def fit(
     y_transform : {"log", "sqrt"} or float, optional
         Regress this transform of a numeric y, or this Box-Cox power. Predictions come
         back in the units of y, as medians.
-    smoother, grid, domain, bandwidth, kernel
+    smoother, grid, domain, bandwidth, kernel, robust, n_splines, x_transform, noise_sd
         As for :func:`ds.fdxr.moments <fdxr.moments.moments>`.
     moments : Dataset, optional
         Moments to use as given. If they hold ``v_c``, nothing can be cross-validated:
@@ -125,20 +140,24 @@ def fit(
     """
     require_data(ds, "pleass")
     counts = component_counts(n_components, max_components)
-    smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
-    observations = read_curves(ds, x, y, time)
+    smoothing = Smoothing(
+        smoother, grid, domain, bandwidth, kernel, moments, robust, n_splines
+    )
+    observations, measurement = read_curves(
+        ds, x, y, time, x_transform, noise_sd, moments
+    )
     outcome = {"event": event, "exposure": exposure, "y_transform": y_transform}
     response = Response.read(observations, y, family, landmark=landmark, **outcome)
     observations = response.curves_to_fit(observations)
     folds = assign_folds(observations, cv, seed)
     scalars = Covariates.learn(observations, covariates)
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
-        data = TrainingData.of(observations, smoothing, scalars)
-        estimated = estimate_moments(data, smoothing)
+        data = TrainingData.of(observations, measurement, smoothing, scalars)
+        data, estimated = estimate_moments(data, smoothing)
         slope = regress(
             data, estimated, response, folds, PartialLeastSquares(), *counts
         )
-    return assemble("pleass", x, data.labels, response, estimated, slope, warnings)
+    return assemble("pleass", x, data, response, estimated, slope, warnings)
 
 
 def predict(
@@ -150,7 +169,7 @@ def predict(
     *,
     horizon: Any = None,
     at: Any = None,
-    outside: str = "nearest",
+    outside: str | None = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -180,8 +199,9 @@ def predict(
         ``"signal"`` is for its mean given the whole curve. ``"plugin"`` is the paper's
         formula for that, which ignores the error of estimation. Where the
         prediction is a probability, every interval is for that probability.
-    outside : {"nearest", "drop", "raise"}
-        What to do with a time outside the model's domain.
+    outside : {"nearest", "drop", "raise"}, optional
+        What to do with a time outside the model's domain. By default it is dropped if
+        the fit was given its domain, and is otherwise taken to be at the nearest edge.
     time : str, optional
         The name of the time coordinate, where it is ambiguous.
     progress : bool
@@ -191,7 +211,7 @@ def predict(
     -------
     Dataset
         ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
-        ``(subject, ...)``, and ``n_outside(subject)``.
+        ``(subject, ...)``, and each subject's ``n_outside`` and ``n_outliers``.
         Classes add ``label``, and times to an event add ``risk``.
 
     Examples
@@ -214,7 +234,7 @@ def transform(
     /,
     new: xr.Dataset | xr.DataArray,
     *,
-    outside: str = "nearest",
+    outside: str | None = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.DataArray:
@@ -244,5 +264,8 @@ def transform(
         return curves.project("basis")
 
 
+reconstruct = for_method("pleass", subject_curves.reconstruct)
+forecast = for_method("pleass", subject_curves.forecast)
+diagnose = for_method("pleass", subject_curves.diagnose)
 cross_validate = cross_validation_of(fit, predict)
 bootstrap = bootstrap_of(fit)

@@ -82,6 +82,8 @@ PREDICTABLE = {
 @pytest.mark.parametrize("smoother", SMOOTHERS)
 @pytest.mark.parametrize("case", PREDICTABLE)
 @pytest.mark.filterwarnings("ignore::fdxr.exceptions.ComponentsWarning")
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.IdentifiabilityWarning")
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.OutlierWarning")
 def test_awkward_data_are_still_predicted(case, smoother):
     data = PREDICTABLE[case]()
     moments = data.fdxr.moments("x", smoother=smoother)

@@ -30,15 +30,16 @@ LAYERS = {
         data_summary process
         moments
         regression
-        pace apls fcs
+        pace apls fcs reconstruction
     """,
     "fdxr._core.process": """
         __init__ noise posterior
         expansion
+        outliers
     """,
     "fdxr._core.moments": """
         __init__ standard
-        likelihood binned
+        likelihood binned resolution
         estimate
     """,
     "fdxr._core.regression": """
@@ -51,15 +52,15 @@ LAYERS = {
     "fdxr._model": """
         __init__ arguments labels
         landmark response_values scoring
-        covariates response
-        storage
+        covariates response measurement
+        storage screening concerns
         given summary
         estimation
         likelihood
         regression
         predict
-        predict_linear
-        resampling
+        predict_linear times
+        subject_curves resampling
     """,
 }
 

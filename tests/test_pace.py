@@ -193,7 +193,7 @@ def test_dates_and_units_carry_through(data, model):
 
 
 def test_times_outside_the_domain(data, model):
-    with pytest.warns(UserWarning, match="1 times in at lie outside"):
+    with pytest.warns(UserWarning, match="at has 1 time outside"):
         result = model.pace.reconstruct(data, [10, 12])
     assert_allclose(result.upper[:, 0], result.upper[:, 1])
     assert model.pace.reconstruct(data, [5, 12], outside="drop").time.values == [5]
@@ -211,7 +211,7 @@ def test_lazy_input_gives_the_same_in_bounded_tiles(data, model, monkeypatch, tm
         ]
 
     expected = results(model, data)
-    monkeypatch.setattr("fdxr.pace._reconstruct._TILE", 40 * 101)
+    monkeypatch.setattr("fdxr._model.subject_curves._TILE", 40 * 101)
     assert_same(results(model, data)[0], expected[0])
     chunked = watched(data.chunk(obs=400), "x")
     chunked.pace.fit("x", n_components=2, domain=(0, 10)).to_netcdf(tmp_path / "m.nc")
@@ -311,6 +311,7 @@ def test_a_covariate_shifts_the_curves(data):
     assert_allclose((curves[1] - curves[0]).mean(), 5, atol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.IdentifiabilityWarning")
 def test_fragments_of_curves_are_fitted_with_a_warning():
     bone = fdxr.read_csv(shared_file("data/bone.csv"), subject="idnum", time="age")
     with pytest.warns(UserWarning, match="far from the diagonal rests on no data"):

@@ -50,6 +50,8 @@ def model(data):
 @pytest.mark.filterwarnings("ignore:No subject's observations", "error::RuntimeWarning")
 @pytest.mark.parametrize("smoother", ["likelihood", "local_linear", "face"])
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.IdentifiabilityWarning")
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.OutlierWarning")
 def test_awkward_data_give_curves_near_their_points(case, smoother):
     data = AWKWARD[case]
     model = data.pace.fit("x", smoother=smoother, grid=41)

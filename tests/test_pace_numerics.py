@@ -7,10 +7,11 @@ from scipy.stats import multivariate_normal, norm
 
 from fdxr._core.curves import Block, Curves
 from fdxr._core.pace import criteria, scores
-from fdxr._core.pace.bands import Reconstruction, tube_multiplier
-from fdxr._core.pace.uncertainty import MomentUncertainty, _Likelihood
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.noise import NoiseModel
+from fdxr._core.reconstruction.bands import Reconstruction, tube_multiplier
+from fdxr._core.reconstruction.moment_error import MomentUncertainty, _Likelihood
+from fdxr._core.reconstruction.predictive import PredictiveModel
 
 GRID = np.linspace(0, 1, 41)
 
@@ -152,7 +153,9 @@ def test_integration_is_the_trapezoid_rule_with_replicates_averaged():
 
 
 def test_a_band_has_the_conditional_variance_and_the_part_left_out(expansion, block):
-    result = Reconstruction(expansion, expansion, 2, GRID, 0, "pointwise", 0.9)(block)
+    result = Reconstruction(
+        PredictiveModel(expansion, {}), 2, GRID, 0, "pointwise", 0.9
+    )(block)
     for i, (h, r, s, _) in enumerate(subjects(expansion, block)):
         gain = h.T @ np.linalg.inv(h @ h.T + np.diag(s))
         terms = (gain @ r)[:, None, None] * expansion.factor
@@ -177,9 +180,9 @@ def test_the_tube_multiplier_solves_its_equation(level):
 def test_a_simultaneous_band_is_barely_wider_than_it_must_be():
     expansion = latent_of(cosines([1, 0.8, 0.6, 0.5, 0.4]), np.array([0.1]))
     unseen = draw(expansion, [0])
-    band = Reconstruction(expansion, expansion, 5, GRID, 0, "simultaneous", 0.95)(
-        unseen
-    )
+    band = Reconstruction(
+        PredictiveModel(expansion, {}), 5, GRID, 0, "simultaneous", 0.95
+    )(unseen)
     z = np.random.default_rng(0).normal(size=(50_000, 5))
     curves = expansion.mu + expansion.cross_covariance(z)
     held = ((band["lower"] < curves) & (curves < band["upper"])).all(axis=-1).mean()

@@ -186,7 +186,8 @@ def test_a_rank_one_covariance_gives_one_component(train, moments):
 
 def test_a_subject_seen_less_gets_a_wider_interval(model):
     times = [[], [0.5], [0.5, 0.5], np.linspace(0, 1, 30)]
-    result = model.pleass.predict(fdxr.from_lists(times, x=times))
+    values = [[], [0.5], [0.5, 0.6], times[-1]]
+    result = model.pleass.predict(fdxr.from_lists(times, x=values))
     assert_allclose(result.prediction[0], model.y_mean)
     assert ((result.upper - result.lower).diff("subject") < 0).all()
 
@@ -211,13 +212,15 @@ def test_times_outside_the_domain(model):
         return model.pleass.predict(fdxr.from_lists(times, x=values), **options)
 
     beyond = [[0.5, 1.5], [0.2]], [[3.0, 9.0], [1.0]]
-    with pytest.warns(UserWarning, match="1 observations of 1 subjects") as caught:
-        nearest = predict(*beyond)
+    with pytest.warns(UserWarning, match="1 observation of 1 subject") as caught:
+        nearest = predict(*beyond, outside="nearest")
     assert len(caught) == 1
     assert nearest.n_outside.values.tolist() == [1, 0]
     assert_same(nearest.prediction, predict([[0.5, 1], [0.2]], beyond[1]).prediction)
     without = predict([[0.5], [0.2]], [[3.0], [1.0]])
     assert_same(predict(*beyond, outside="drop").prediction, without.prediction)
+    # This model was given its domain.
+    assert_same(predict(*beyond).prediction, without.prediction)
     with pytest.raises(ValueError, match="outside the model's domain"):
         predict(*beyond, outside="raise")
 

@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 
 import fdxr
 
+# The PBC sample has an albumin of 8.01 and some prothrombin times over 30.
+pytestmark = pytest.mark.filterwarnings("ignore::fdxr.exceptions.OutlierWarning")
+
 matplotlib.use("agg")
 
 

@@ -78,7 +78,7 @@ def test_a_fold_is_predicted_as_by_hand(method):
     result = getattr(data, method).cross_validate("x", "y", cv=2, seed=4)
     is_held = result.fold.values == 1
     expected = by_hand(data, method, "x", "y", is_held, seed=4)
-    assert_same(result[PREDICTED].isel(id=is_held), expected)
+    assert_same(result.drop_vars(["observed", "fold"]).isel(id=is_held), expected)
     xr.testing.assert_equal(result.observed, data.y)
     xr.testing.assert_equal(
         result.fold, data.apls.cross_validate("x", "y", 2, seed=4).fold
@@ -106,7 +106,7 @@ def test_several_predictors_covariates_and_a_binomial_response():
     result = data.pleass.cross_validate(["x2", "x1"], backwards, cv=2, **keywords)
     is_held = result.fold.values == 0
     expected = by_hand(data, "pleass", ["x2", "x1"], "outcome", is_held, **keywords)
-    assert_same(result[PREDICTED].isel(subject=is_held), expected)
+    assert_same(result.drop_vars(["observed", "fold"]).isel(subject=is_held), expected)
     observed = (data.outcome == "ill").where(data.outcome.notnull())
     np.testing.assert_array_equal(result.observed, observed)
     assert result.event == "ill"
@@ -122,7 +122,7 @@ def test_labelled_folds_keep_their_groups_within_each_fit():
     assert_same(result[PREDICTED].isel(id=is_held), grouped)
     result = data.apls.cross_validate("x", "y", cv=data.site[::-1], inner_cv=4)
     expected = by_hand(data, "apls", "x", "y", is_held, cv=4)
-    assert_same(result[PREDICTED].isel(id=is_held), expected)
+    assert_same(result.drop_vars(["observed", "fold"]).isel(id=is_held), expected)
     assert not np.allclose(expected.upper, grouped.upper)
 
 
@@ -159,8 +159,15 @@ def test_a_level_that_one_fold_alone_has(kind):
 def test_times_outside_a_fold_are_counted_and_warned_of_once():
     def run(**options):
         keywords = QUICK | {"grid": 11, "n_components": 1}
-        return sparse().pleass.cross_validate("x1", "y", 4, **keywords, **options)
+        return data.pleass.cross_validate("x1", "y", 4, **keywords, **options)
 
+    data = sparse()
+    result, messages = caught(run)
+    assert result.n_outside.sum() >= 2
+    assert messages == []  # They are only a hair outside.
+
+    last = data.time.where(data.x1.notnull()).max()
+    data = data.assign_coords(time=data.time.where(data.time != last, 1.15))
     result, messages = caught(run)
     assert len(messages) == 1
     assert "of 4 folds" in messages[0]

@@ -6,6 +6,7 @@ keys, so they do not depend on the order or the chunking of the data.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import pairwise
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
@@ -24,19 +25,24 @@ class Curves:
     start: Integers
     time: Floats
     value: Floats
+    known_variance: Floats | None = None  # of each row's error, where the user gives it
 
     @classmethod
-    def from_counts(cls, counts: Integers, time: Floats, value: Floats) -> Self:
+    def from_counts(
+        cls, counts: Integers, time: Floats, value: Floats, known: Floats | None = None
+    ) -> Self:
         start = np.zeros(len(counts) + 1, np.int64)
         np.cumsum(counts, out=start[1:])
-        return cls(start, time, value)
+        return cls(start, time, value, known)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
+        known = [p.known_variance for p in parts if p.known_variance is not None]
         return cls.from_counts(
             np.concatenate([part.counts for part in parts]),
             np.concatenate([part.time for part in parts]),
             np.concatenate([part.value for part in parts]),
+            np.concatenate(known) if len(known) == len(parts) else None,
         )
 
     def __len__(self) -> int:
@@ -61,12 +67,48 @@ class Curves:
         else:
             counts = self.start[subjects + 1] - self.start[subjects]
             rows = rows_of(self.start[subjects], counts)
-        return self.from_counts(counts, self.time[rows], self.value[rows])
+        return self.from_counts(counts, *self._columns(rows))
 
     def where(self, keep: Booleans) -> Self:
         """All the subjects, with only these rows."""
         kept_before = np.concatenate([[0], np.cumsum(keep)])
-        return type(self)(kept_before[self.start], self.time[keep], self.value[keep])
+        return type(self)(kept_before[self.start], *self._columns(keep))
+
+    def _columns(
+        self, rows: Integers | Booleans | slice
+    ) -> tuple[Floats, Floats, Floats | None]:
+        known = None if self.known_variance is None else self.known_variance[rows]
+        return self.time[rows], self.value[rows], known
+
+    def order(self) -> Integers:
+        """The rows by subject, then by time, and then by value."""
+        is_rising = np.r_[True, self.time[1:] > self.time[:-1], True]
+        is_rising[self.start] = True
+        order = np.arange(len(self.time))
+        if not is_rising.all():  # Only the subjects that need it are sorted.
+            owner = self.owner
+            rows = np.flatnonzero(np.isin(owner, owner[~is_rising[:-1]]))
+            keys = self.value[rows], self.time[rows], owner[rows]
+            order[rows] = rows[np.lexsort(keys)]
+        return order
+
+    def sorted(self) -> Self:
+        return type(self)(self.start, *self._columns(self.order()))
+
+    def gaps(self) -> tuple[Floats, Floats]:
+        """The times that begin and end each gap between a subject's observations."""
+        time, same = self.time[self.order()], np.diff(self.owner) == 0
+        return time[:-1][same], time[1:][same]
+
+    def sums(self, rows: Floats) -> Floats:
+        """Each subject's sum of an array that lies along the rows."""
+        observed = self.counts > 0
+        sums = np.zeros((len(self), *rows.shape[1:]))
+        sums[observed] = np.add.reduceat(rows, self.start[:-1][observed])
+        return sums
+
+    def batches(self, n_rows: int) -> list[slice]:
+        return row_batches(self.start, n_rows)
 
     def outside(self, first: float, last: float) -> Booleans:
         """The rows whose time is outside this range by more than rounding."""
@@ -120,6 +162,12 @@ class Block:
         kept = tuple(c.where(np.repeat(is_kept, c.counts)) for c in self.curves)
         return replace(self, curves=kept)
 
+    def without(self, flags: Sequence[Booleans]) -> Self:
+        """All the subjects, less the rows that are flagged for each predictor."""
+        pairs = zip(self.curves, flags, strict=True)
+        kept = tuple(curves.where(~f) if f.any() else curves for curves, f in pairs)
+        return type(self)(kept, self.key, self.covariates)
+
     def total(self, summarise: Callable[[Self], "AnySummary"], /) -> "AnySummary":
         """With ``map``, this makes a single block a ``Source``."""
         return summarise(self)
@@ -162,6 +210,12 @@ def batches(length: int, step: int) -> list[slice]:
     """Consecutive slices of ``step`` items, or of one if ``step`` is zero."""
     step = max(step, 1)
     return [slice(k, min(k + step, length)) for k in range(0, length, step)]
+
+
+def row_batches(start: Integers, n_rows: int) -> list[slice]:
+    """Consecutive slices of subjects, each with about this many rows."""
+    cuts = np.flatnonzero(np.diff(start[:-1] // n_rows)) + 1
+    return [slice(*ends) for ends in pairwise([0, *cuts, len(start) - 1])]
 
 
 def rows_of(first_rows: Integers, counts: Integers) -> Integers:

@@ -22,6 +22,8 @@ from fdxr.ragged._time import TimeAxis
 
 MAX_GRID = 2001
 MAX_COMPONENTS = 200
+MAX_SPLINES = 60
+_GRID_POINTS = 101
 _MAX_POWER = 5
 OUTSIDE = ("nearest", "drop", "raise")
 SMOOTHERS: dict[str, Callable[..., Moments]] = {
@@ -98,11 +100,13 @@ class Smoothing:
     """How to get the moments: see ``fdxr.moments.moments``."""
 
     smoother: str = "likelihood"
-    grid: Any = 101
+    grid: Any = None
     domain: Any = None
     bandwidth: Any = None
     kernel: str = "epanechnikov"
     moments: xr.Dataset | None = None
+    robust: bool | None = None
+    n_splines: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("smoother", self.smoother, SMOOTHERS)
@@ -113,12 +117,31 @@ class Smoothing:
                 f"bandwidth and kernel belong to the local linear smoother, not to "
                 f"{self.smoother!r}. Add smoother='local_linear', or leave them out."
             )
-        has_grid = not isinstance(self.grid, int) or self.grid != Smoothing.grid
+        if self.robust is not None and not isinstance(self.robust, bool | np.bool_):
+            raise TypeError(f"robust must be True or False; got {self.robust!r}.")
+        if self.n_splines is not None:
+            whole_number("n_splines", self.n_splines, 2, MAX_SPLINES)
+            if self.smoother != "likelihood" or self.moments is not None:
+                raise ValueError(
+                    "n_splines belongs to the default smoother. Leave it out, or leave "
+                    "out smoother and moments."
+                )
+        is_default = isinstance(self.grid, int) and self.grid == _GRID_POINTS
+        has_grid = self.grid is not None and not is_default
         if self.moments is not None and (has_grid or self.domain is not None):
             raise ValueError(
                 "Given moments bring their own grid and domain. Leave out grid and "
                 "domain, or give them to ds.fdxr.moments."
             )
+
+    @property
+    def is_robust(self) -> bool:
+        """By default: with the default smoother, or with moments that were robust."""
+        if self.robust is not None:
+            return bool(self.robust)
+        if self.moments is not None:
+            return bool(self.moments.attrs.get("robust", False))
+        return self.smoother == "likelihood"
 
     def given_domain(self, axis: TimeAxis) -> tuple[float, float] | None:
         """The domain, where the user has set it."""
@@ -132,7 +155,7 @@ class Smoothing:
                 )
         if isinstance(self.grid, Number):
             whole_number("grid", self.grid, 2, MAX_GRID)
-        else:
+        elif self.grid is not None:
             points = checked_grid(axis.to_numbers(self.grid), "grid")[[0, -1]]
             if ends is not None and np.abs(ends - points).max() > 1e-9 * np.ptp(ends):
                 raise ValueError(
@@ -143,14 +166,17 @@ class Smoothing:
         return None if ends is None else (float(ends[0]), float(ends[1]))
 
     def points(self, axis: TimeAxis, domain: tuple[float, float]) -> Floats:
-        if not isinstance(self.grid, Number):
-            return axis.to_numbers(self.grid)
-        points = np.linspace(*domain, whole_number("grid", self.grid, 2, MAX_GRID))
+        grid = _GRID_POINTS if self.grid is None else self.grid
+        if not isinstance(grid, Number):
+            return axis.to_numbers(grid)
+        points = np.linspace(*domain, whole_number("grid", grid, 2, MAX_GRID))
         return checked_grid(points, "The grid over so short a domain")
 
     def of_curves(self, axis: TimeAxis, width: float) -> Smoother:
         """The smoother of the mean, the covariance and the noise."""
         smoother = SMOOTHERS[self.smoother]
+        if self.n_splines is not None:
+            return partial(smoother, n_splines=self.n_splines)
         if self.smoother != "local_linear":
             return smoother
         bandwidth = self._bandwidths(axis, width)

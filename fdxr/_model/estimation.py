@@ -1,6 +1,7 @@
 """The first and last stages of a sparse fit: the moments, and assembling the model."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,34 +12,47 @@ import numpy as np
 import xarray as xr
 
 from fdxr._blocks import BlockSequence
+from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block
-from fdxr._core.data_summary import DataSummary, longest_span
-from fdxr._core.moments.estimate import given_covariates, smooth
+from fdxr._core.data_summary import DataSummary
+from fdxr._core.moments.estimate import SmoothedMoments, adopt, estimate
 from fdxr._core.moments.standard import BandwidthError, Moments
 from fdxr._core.process.expansion import KarhunenLoeve
-from fdxr._core.process.noise import NoiseModel
+from fdxr._core.process.outliers import Screen
+from fdxr._core.reconstruction.predictive import Complexity, PredictiveModel
 from fdxr._core.regression.smoothed_v_c import ProductSmoother
-from fdxr._messages import as_attribute, listing, warn
+from fdxr._messages import as_attribute, counted, listing, warn
 from fdxr._model.arguments import MAX_GRID, Smoothing, variable_names
+from fdxr._model.concerns import warn_of_moments, warn_of_stray_times
 from fdxr._model.covariates import Covariates
 from fdxr._model.given import GivenMoments, require_same_units
-from fdxr._model.labels import Labels, ModelVariables, Quantity, variables_of
+from fdxr._model.labels import Labels, ModelVariables, variables_of
+from fdxr._model.measurement import Measurement
 from fdxr._model.response import Response
+from fdxr._model.screening import ScreenedBlocks
 from fdxr._model.storage import expansion_variables, stamp
-from fdxr.exceptions import ConvergenceWarning, DomainWarning, FdxrWarning
+from fdxr.exceptions import DomainWarning, FdxrWarning
 from fdxr.ragged._observations import Observations, observe, subject_hint
 
-# The covariance is extrapolated if no subject spans this share of the domain.
-_WELL_SPANNED = 0.7
+# The degrees of freedom of a covariance whose smoother does not report them.
+_TYPICAL_DF = 20.0
 
 
 def read_curves(
-    ds: xr.Dataset, x: str | Sequence[str], y: Any, time: str | None
-) -> Observations:
+    ds: xr.Dataset,
+    x: str | Sequence[str],
+    y: Any,
+    time: str | None,
+    x_transform: Any = None,
+    noise_sd: Any = None,
+    moments: Any = None,
+) -> tuple[Observations, Measurement]:
     """The predictors in order of name, so that the order given cannot matter."""
-    if not (names := variable_names("x", x)):
+    if not (names := sorted(variable_names("x", x))):
         raise ValueError("x must name at least one predictor.")
-    return observe(ds, sorted(names), time=time, subject=subject_hint(ds, y))
+    measurement = Measurement.read(names, x_transform, noise_sd, moments)
+    subject, errors = subject_hint(ds, y), measurement.noise_sd
+    return observe(ds, names, time=time, subject=subject, noise_sd=errors), measurement
 
 
 @dataclass(frozen=True)
@@ -47,14 +61,19 @@ class TrainingData:
 
     blocks: BlockSequence[Block]  # within the domain, and with the covariates
     summary: DataSummary
-    n_subjects: int  # with or without observations
+    observations: Observations
+    measurement: Measurement
     labels: Labels
     covariates: Covariates
     given: GivenMoments | None
 
     @classmethod
     def of(
-        cls, observations: Observations, smoothing: Smoothing, covariates: Covariates
+        cls,
+        observations: Observations,
+        measurement: Measurement,
+        smoothing: Smoothing,
+        covariates: Covariates,
     ) -> Self:
         axis, names = observations.axis, observations.predictors
         given, domain = None, smoothing.given_domain(axis)
@@ -63,7 +82,7 @@ class TrainingData:
             require_same_units(smoothing.moments, observations.units())
             domain = given.grid[0], given.grid[-1]
 
-        blocks = covariates.blocks(observations)
+        blocks = measurement.blocks(observations, covariates.blocks(observations))
         summary = blocks.total(partial(DataSummary.of, domain=domain))
         _require_observations(summary, names, domain is not None)
         if given is None or covariates.each:
@@ -73,21 +92,31 @@ class TrainingData:
         elif summary.n_outside:
             blocks = blocks.map(methodcaller("within", *domain))
             warn(
-                f"{summary.n_outside:,} observations lie outside the domain, and the "
-                "fit leaves them out.",
+                f"The fit leaves out {counted(summary.n_outside, 'observation')} "
+                "outside the domain.",
                 DomainWarning,
                 about="left out",
             )
         labels = Labels(
             axis,
             smoothing.points(axis, domain) if given is None else given.grid,
-            tuple(Quantity(n, observations.attrs[n].get("units")) for n in names),
+            tuple(
+                measurement.quantity(n, observations.attrs[n].get("units"))
+                for n in names
+            ),
             subject=observations.subject,
             covariates=tuple(covariates.labels),
             inputs=observations.units([each.name for each in covariates.each]),
         )
         labels.require_distinct_names(["mu", "v_a", "sigma2"])
-        return cls(blocks, summary, observations.n_subjects, labels, covariates, given)
+        return cls(
+            blocks, summary, observations, measurement, labels, covariates, given
+        )
+
+    @property
+    def n_subjects(self) -> int:
+        """With or without observations."""
+        return self.observations.n_subjects
 
 
 @dataclass(frozen=True)
@@ -96,58 +125,121 @@ class EstimatedMoments:
 
     expansion: KarhunenLoeve
     product_smoother: ProductSmoother | None  # None where v_c comes from a regression
+    complexity: Complexity | None  # None for moments from elsewhere
     variables: ModelVariables
 
 
-def estimate_moments(data: TrainingData, smoothing: Smoothing) -> EstimatedMoments:
-    """Smooth the observations, unless the user has given the moments.
+def estimate_moments(
+    data: TrainingData, smoothing: Smoothing
+) -> tuple[TrainingData, EstimatedMoments]:
+    """The moments, and the data as later stages see them: screened, on the final grid.
 
-    Either way they are values on the grid, from which the expansion is then taken. So a
-    model's variables are all that its predictions depend on.
+    Whether smoothed or given, the moments are values on a grid, from which the
+    expansion is then taken. So a model's variables are all that its predictions depend
+    on.
     """
-    labels, covariates = data.labels, data.covariates
+    robust, covariates, summary = smoothing.is_robust, data.covariates, data.summary
     if data.given is None:
-        moments, record = _smooth(data, smoothing)
+        moments, screen, record = _smooth(data, smoothing)
     else:
-        moments = data.given.moments
+        given = SmoothedMoments(data.given.grid, data.given.moments)
+        moments, screen = adopt(data.blocks, summary, given, robust=robust)
         record = ModelVariables(attrs={"smoother": "given"})
-        if covariates.each:
-            moments = given_covariates(data.blocks, data.summary, labels.grid, moments)
-    noise = NoiseModel(moments.sigma2)
-    expansion = KarhunenLoeve.from_moments(
-        labels.grid, moments.mu, moments.v_a, noise, moments.covariate_effect
-    )
+    expansion, labels = screen.expansion, replace(data.labels, grid=moments.grid)
 
-    arrays = {"mu": expansion.mu, "v_a": moments.v_a.reshape(expansion.mu.shape * 2)}
-    arrays |= noise.to_variables()
+    screened = ScreenedBlocks.of(screen, data.blocks, data.observations.names)
+    findings = screened.findings()
+    findings.warn(labels, data.measurement, robust)
+    data = replace(data, labels=labels)
+    if robust and findings.n_flagged:
+        summary = replace(summary, sample=screen(summary.sample))
+        data = replace(data, blocks=screened.kept, summary=summary)
+    if data.given is None:
+        warn_of_moments(labels, summary.sample, smoothing.smoother, moments, expansion)
+
+    arrays = {
+        "mu": expansion.mu,
+        "v_a": moments.joint.v_a.reshape(expansion.mu.shape * 2),
+        **expansion.noise.to_variables(),
+        "n_outliers": np.array(robust * findings.n_outliers),
+        "_outlier_cutoff": screen.cutoff,
+        "_drops_repeats": screen.drops_repeats,
+    }
     if covariates.each:
         deviation = covariates.deviation[:, None, None]
         arrays["covariate_effect"] = expansion.covariate_effect / deviation
         arrays["covariate_mean"] = covariates.mean
-    attrs = covariates.to_attrs() | {
+    variables = ModelVariables(arrays) | record | _settings(data, smoothing)
+    product_smoother = smoothing.of_products(labels.axis, np.ptp(labels.grid))
+    complexity = _complexity(labels.names, record.attrs, smoothing.moments)
+    return data, EstimatedMoments(expansion, product_smoother, complexity, variables)
+
+
+def _settings(data: TrainingData, smoothing: Smoothing) -> ModelVariables:
+    """What later calls must do as the fit did, and the size of the data."""
+    drops_outside = smoothing.given_domain(data.labels.axis) is not None
+    if smoothing.moments is not None:
+        drops_outside = smoothing.moments.attrs.get("outside") == "drop"
+    attrs: dict[str, Any] = data.covariates.to_attrs() | {
         "subject_count": data.n_subjects,
         "observation_count": int(data.summary.count.sum()),
+        "robust": int(smoothing.is_robust),
+        "outside": "drop" if drops_outside else "nearest",
     }
-    product_smoother = smoothing.of_products(labels.axis, np.ptp(labels.grid))
-    variables = ModelVariables(arrays) | record | ModelVariables(attrs=attrs)
-    return EstimatedMoments(expansion, product_smoother, variables)
+    if limits := data.observations.limits():
+        attrs["input_limits"] = json.dumps(limits)
+    is_used = {"robust": smoothing.is_robust, "domain": drops_outside}
+    features = frozenset(name for name in is_used if is_used[name])
+    return ModelVariables({}, attrs, features) | data.measurement.to_variables()
+
+
+def _complexity(
+    names: Sequence[str], attrs: Mapping[Any, Any], given: xr.Dataset | None
+) -> Complexity | None:
+    """From the record of the smoothing, which moments that we estimated carry too."""
+    order = list(names)
+    if given is not None:
+        attrs, order = given.attrs, list(np.ravel(given.get("predictor", names)))
+    if attrs.get("smoother", "given") == "given":
+        return None
+
+    def each(key: str, default: float) -> Floats:
+        values = np.broadcast_to(attrs.get(key, default), len(order))
+        return values[[order.index(name) for name in names]]
+
+    optimism = 2 * each("covariance_df", _TYPICAL_DF) * each("dispersion", 1.0)
+    return Complexity(optimism, each("detail_df_share", 0.0))
+
+
+def curve_errors(
+    data: TrainingData, moments: EstimatedMoments, method: str
+) -> ModelVariables:
+    """What a model needs for the intervals of its curves and forecasts."""
+    summary = data.summary
+    arrays = PredictiveModel.fitted(
+        moments.expansion, summary.sample, summary.n_subjects, moments.complexity
+    ).variables
+    # In format 1 only pace has bands.
+    changes_bands = method == "pace" and "_local_factor" in arrays
+    return ModelVariables(arrays, features=frozenset(["bands"] * changes_bands))
 
 
 def assemble(
     method: str | None,
     x: str | Sequence[str],
-    labels: Labels,
+    data: TrainingData,
     response: Response | None,
     moments: EstimatedMoments,
     fitted: ModelVariables,
     warnings: Sequence[FdxrWarning],
 ) -> xr.Dataset:
     """A method's model, or the moments alone, with the predictors in x's order."""
-    labels = replace(labels, schema=variables_of(method, len(labels.names)))
+    labels = replace(data.labels, schema=variables_of(method, len(data.labels.names)))
     if response is not None:
         labels = labels.for_response(response, response.family)
     if method is not None:
         fitted |= ModelVariables(expansion_variables(moments.expansion))
+        fitted |= curve_errors(data, moments, method)
     variables = moments.variables | fitted
     dataset = variables.dataset(labels)
     dataset.attrs |= as_attribute(warnings)
@@ -193,8 +285,10 @@ def _require_variation(summary: DataSummary, names: Sequence[str]) -> None:
             raise ValueError(f"The squares of {name!r} overflow. Rescale it.")
 
 
-def _smooth(data: TrainingData, smoothing: Smoothing) -> tuple[Moments, ModelVariables]:
-    """The moments, and the record of how they were smoothed."""
+def _smooth(
+    data: TrainingData, smoothing: Smoothing
+) -> tuple[SmoothedMoments, Screen, ModelVariables]:
+    """The moments, their screen, and the record of how they were smoothed."""
     labels = data.labels
     grid, n_predictors = labels.grid, len(labels.predictors)
     if n_predictors * len(grid) > 2 * MAX_GRID:
@@ -203,14 +297,22 @@ def _smooth(data: TrainingData, smoothing: Smoothing) -> tuple[Moments, ModelVar
             f"{2 * MAX_GRID:,} points in all. Give a smaller grid."
         )
     smoother = smoothing.of_curves(labels.axis, grid[-1] - grid[0])
+    if smoothing.given_domain(labels.axis) is None:
+        warn_of_stray_times(labels, data.summary, data.blocks, data.observations.names)
     with bandwidth_advice(labels):
-        joint, marginals = smooth(data.blocks, data.summary, grid, smoother)
-    _warn_of(data, [*marginals, joint])
+        moments, screen = estimate(
+            data.blocks,
+            data.summary,
+            grid,
+            smoother,
+            robust=smoothing.is_robust,
+            may_refine=smoothing.grid is None,
+        )
     arrays = {}
     if smoothing.smoother != "likelihood":
-        arrays["v_a_smoothed"] = np.array([each.v_a for each in marginals])
-    attrs = _tuning(smoothing, joint, marginals, np.ptp(grid))
-    return joint, ModelVariables(arrays, attrs)
+        arrays["v_a_smoothed"] = np.array([each.v_a for each in moments.marginals])
+    attrs = _tuning(smoothing, moments.joint, moments.marginals, np.ptp(grid))
+    return moments, screen, ModelVariables(arrays, attrs)
 
 
 @contextmanager
@@ -247,24 +349,3 @@ def _tuning(
         is_shared = len(records) == 1 or isinstance(first, str)
         attrs[key] = first if is_shared else np.array(values)
     return attrs | {f"joint_{key}": value for key, value in joint.tuning.items()}
-
-
-def _warn_of(data: TrainingData, fits: Sequence[Moments]) -> None:
-    for fit in fits:
-        if not fit.tuning.get("converged", True):
-            warn(
-                f"The likelihood has not converged after {fit.tuning['iterations']} "
-                "iterations, so the covariance may be inaccurate. Look for outlying "
-                'values, or compare with smoother="local_linear".',
-                ConvergenceWarning,
-            )
-    for name, curves in zip(data.labels.names, data.summary.sample.curves, strict=True):
-        share = longest_span(curves) / np.ptp(data.labels.grid)
-        if share < _WELL_SPANNED:
-            warn(
-                f"No subject's observations of {name!r} span more than {share:.0%} of "
-                "the domain, so the covariance far from the diagonal rests on no data. "
-                "Trust only nearby times, or narrow the domain.",
-                DomainWarning,
-                about=f"span of {name}",
-            )

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -13,7 +13,14 @@ from fdxr._blocks import Array, in_memory
 from fdxr._core.arrays import Floats
 from fdxr._families import Family, family_of
 from fdxr._families.protocol import Outcome
-from fdxr._schema import COUNTED_FROM, DIMENSIONS, SLICING, VARIABLES, Variable
+from fdxr._schema import (
+    COUNTED_FROM,
+    DIMENSIONS,
+    SLICING,
+    SUBJECT_COUNTS,
+    VARIABLES,
+    Variable,
+)
 from fdxr.ragged._observations import Labelled, Units
 from fdxr.ragged._time import TimeAxis
 
@@ -24,6 +31,7 @@ class Quantity:
 
     name: str
     units: str | None = None
+    transformed: str | None = None  # what a fit uses in its place, such as "log(bili)"
 
 
 @dataclass(frozen=True)
@@ -95,12 +103,12 @@ class Labels:
     def for_subjects(self, observations: Labelled) -> Self:
         """These labels, for results about these subjects."""
         coords = {**self.coords, **observations.coords}
-        return replace(self, subject=observations.subject, coords=coords)
+        schema = {**self.schema, **SUBJECT_COUNTS}
+        return replace(self, subject=observations.subject, coords=coords, schema=schema)
 
     def span(self, times: Floats) -> str:
         """From the first of these times to the last, for a message."""
-        ends = self.axis.coordinate(np.r_[times[:1], times[-1:]]).values
-        return " to ".join(map(str, ends))
+        return " to ".join(map(self.axis.text, np.r_[times[:1], times[-1:]]))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -136,6 +144,24 @@ class Labels:
         }
         return xr.Dataset(variables, self._own_coords(sizes) | coords)
 
+    def on_frame(
+        self,
+        frame: xr.Dataset,
+        dims: Sequence[Hashable],
+        arrays: Mapping[str, Array],
+        schema: Mapping[str, Variable],
+        by_subject: Mapping[str, Array],
+    ) -> xr.Dataset:
+        """Label arrays (*dims, predictor), with the coordinates of ``frame``."""
+        labels = replace(self, schema={**self.schema, **schema})
+        frame = frame.drop_vars([*arrays, *by_subject], errors="ignore")
+        result = frame.assign(labels.dataset(by_subject).variables)
+        for name, data in arrays.items():
+            result[name] = xr.Variable((*dims, "predictor"), data, labels._attrs(name))
+        if len(self.names) == 1:
+            return result.squeeze("predictor")
+        return result.assign_coords(predictor=np.array(self.names, object))
+
     def read(self, model: xr.Dataset, name: str) -> Array:
         """A variable's data with the schema's axes: the reverse of ``dataset``."""
         dims = self._dims(name)
@@ -167,13 +193,19 @@ class Labels:
             dim for ours in self.schema[name].dims for dim in users.get(ours, (ours,))
         ]
 
-    def _variable(self, name: str, data: Array) -> xr.Variable:
+    def _attrs(self, name: str) -> dict[str, str]:
         attrs = {"long_name": self.schema[name].meaning}
+        scales = [each.transformed for each in self.predictors if each.transformed]
+        if scales and "predictor" in self.schema[name].dims:
+            attrs["long_name"] += f", for {' and '.join(scales)}"
         if units := self._units(self.schema[name].units):
             attrs["units"] = units
         if name == "_grid":
             attrs |= self.axis.to_attrs()
-        variable = xr.Variable(self._dims(name), data, attrs)
+        return attrs
+
+    def _variable(self, name: str, data: Array) -> xr.Variable:
+        variable = xr.Variable(self._dims(name), data, self._attrs(name))
         if len(self.predictors) > 1 or "predictor" not in self.schema[name].dims:
             return variable
         return variable.isel(predictor=0, predictor_2=0, missing_dims="ignore")

@@ -21,6 +21,7 @@ from fdxr._model.arguments import Smoothing
 from fdxr._model.covariates import Covariates
 from fdxr._model.estimation import TrainingData, estimate_moments
 from fdxr._model.labels import ModelVariables
+from fdxr._model.measurement import Measurement
 from fdxr._model.response import Folds, Response
 from fdxr.ragged._observations import Observations
 
@@ -93,8 +94,9 @@ def recorded(
 def _smooth(curves: Observations) -> tuple[KarhunenLoeve, BlockSequence[Block]]:
     """The moments of a response that is a curve, by the default smoother."""
     smoothing = Smoothing()
-    data = TrainingData.of(curves, smoothing, Covariates())
-    return estimate_moments(data, smoothing).expansion, data.blocks
+    data = TrainingData.of(curves, Measurement(), smoothing, Covariates())
+    data, estimated = estimate_moments(data, smoothing)
+    return estimated.expansion, data.blocks
 
 
 def _without_scores(block: Block, fold: Integers) -> ScoreDesign:

@@ -1,6 +1,6 @@
 """Applying a model to new subjects: open it, read them, compute by block, label."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
@@ -10,25 +10,33 @@ import numpy as np
 import xarray as xr
 
 from fdxr._blocks import Array, BlockSequence, is_lazy
-from fdxr._core.arrays import Floats, Integers, Outputs
+from fdxr._core.arrays import Booleans, Floats, Integers, Outputs
 from fdxr._core.curves import Block
 from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.process.outliers import Screen
 from fdxr._core.regression.prediction import project
 from fdxr._families import family_of
-from fdxr._messages import among, require_choice, warn
+from fdxr._messages import among, counted, listing, require_choice, warn
 from fdxr._model.arguments import OUTSIDE, read_transform
 from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
 from fdxr._model.landmark import Landmark
+from fdxr._model.measurement import Measurement
 from fdxr._model.regression import max_responses
 from fdxr._model.response_values import in_users_units
-from fdxr._model.storage import open_model, parameters, stored_expansion
+from fdxr._model.screening import ScreenedBlocks
+from fdxr._model.storage import open_model, parameters, stored_expansion, stored_screen
+from fdxr._schema import Variable
 from fdxr.exceptions import DomainWarning, IdentifiabilityWarning
+from fdxr.ragged._layout.kinds import Ragged, RawBlock
 from fdxr.ragged._observations import Observations, observe
 
 Item = TypeVar("Item")
 # From a block of subjects and some responses' parameters, by name, to results.
 Function = Callable[..., Mapping[str, np.ndarray]]
+
+# A time within this share of a domain that came from the data gets no warning.
+_HAIR = 0.03
 
 # The attributes that predictions take from their model, for ``score`` to read.
 _OF_RESPONSE = (
@@ -44,7 +52,7 @@ class NewSubjects(Generic[Item]):
     model: xr.Dataset
     labels: Labels
     blocks: BlockSequence[Item]
-    n_outside: Array
+    counts: Mapping[str, Array]  # for each subject: n_outside, and any n_outliers
 
     def parameters(self, names: Iterable[str]) -> dict[str, Array]:
         """Those of these variables that the model has."""
@@ -74,7 +82,7 @@ class NewSubjects(Generic[Item]):
             name: (self._element(name), float) for name in family.predicted(model)
         }
         arrays = self._apply(function, outputs, stored)
-        result = self.labels.dataset(arrays | {"n_outside": self.n_outside})
+        result = self.labels.dataset({**arrays, **self.counts})
         attrs = self.model.attrs
         predicted = {key: attrs[key] for key in _OF_RESPONSE if key in attrs}
         result = result.assign_attrs(predicted, interval=interval, level=level)
@@ -112,40 +120,69 @@ def as_dataset(new: xr.Dataset | xr.DataArray, labels: Labels, call: str) -> xr.
     return new
 
 
+@dataclass(frozen=True)
+class Domain:
+    """A model's range of times."""
+
+    first: float
+    last: float
+    text: str
+    tolerance: float  # the share of it by which a time may miss, without a warning
+
+    @classmethod
+    def of(cls, model: xr.Dataset, labels: Labels) -> Self:
+        # A domain that came from the data is a little short, as every split shows.
+        is_sampled = "sigma2" in model and model.attrs.get("outside") != "drop"
+        tolerance = is_sampled * (_HAIR + 3 / model.attrs["observation_count"])
+        return cls(labels.grid[0], labels.grid[-1], labels.span(labels.grid), tolerance)
+
+    def is_outside(self, times: Floats, tolerance: float = 0.0) -> Booleans:
+        slack = max(tolerance, 1e-9) * (self.last - self.first)
+        return (times < self.first - slack) | (times > self.last + slack)
+
+    def is_far(self, times: Floats) -> Booleans:
+        return self.is_outside(times, self.tolerance)
+
+
 def watch_domain(
     blocks: BlockSequence[Item],
-    count: Callable[[Item], Integers],
-    labels: Labels,
+    count: Callable[[Item], tuple[Integers, bool]],
+    domain: Domain,
     outside: str,
 ) -> tuple[BlockSequence[Item], Array]:
-    """The blocks, and each subject's ``count`` of times outside the model's domain.
+    """The blocks, and each subject's count of times outside the model's domain.
 
-    Any such time is refused or warned of, as ``outside`` says.
+    ``count`` also says whether any is far outside. They are refused or warned of, as
+    ``outside`` says.
     """
     require_choice("outside", outside, OUTSIDE)
-    domain = labels.span(labels.grid)
     if outside == "raise":
-        blocks = blocks.map(partial(_refuse_outside, count, domain))
-    counts = blocks.apply(partial(_named, count), {"n": ((), int)})["n"]
-    if outside == "nearest" and not is_lazy(counts) and counts.any():
+        blocks = blocks.map(partial(_refuse_outside, count, domain.text))
+    found = blocks.apply(partial(_named, count), {"n": ((), int), "is_far": ((), bool)})
+    counts = found["n"]
+    if outside == "nearest" and not is_lazy(counts) and found["is_far"].any():
         warn(
-            f"{counts.sum():,} observations of {np.count_nonzero(counts):,} subjects "
-            f"lie outside the model's domain, {domain}, and are treated as at its "
-            "nearest edge: see n_outside. outside='drop' ignores them.",
+            f"Times outside the model's domain, {domain.text}, are treated as at its "
+            f"nearest edge: {counted(counts.sum(), 'observation')} of "
+            f"{counted(np.count_nonzero(counts), 'subject')}. See n_outside. "
+            "outside='drop' ignores them.",
             DomainWarning,
             about="nearest",
         )
     return blocks, counts
 
 
-def _named(count: Callable[[Item], Integers], block: Item) -> dict[str, Integers]:
-    return {"n": count(block)}
+def _named(
+    count: Callable[[Item], tuple[Integers, bool]], block: Item
+) -> dict[str, Any]:
+    counts, is_far = count(block)
+    return {"n": counts, "is_far": np.full(len(counts), is_far)}
 
 
 def _refuse_outside(
-    count: Callable[[Item], Integers], domain: str, block: Item
+    count: Callable[[Item], tuple[Integers, bool]], domain: str, block: Item
 ) -> Item:
-    if count(block).any():
+    if count(block)[0].any():
         raise ValueError(
             f"Some observations lie outside the model's domain, {domain}. Use "
             "outside='nearest' or outside='drop', or fit with a wider domain."
@@ -174,7 +211,10 @@ class NewCurves(NewSubjects[Block]):
     """New sparse curves, with the model's expansion to condition on them."""
 
     observations: Observations
-    expansion: KarhunenLoeve
+    measurement: Measurement
+    screen: Screen
+    domain: Domain
+    outside: str
 
     @classmethod
     def read(
@@ -183,28 +223,105 @@ class NewCurves(NewSubjects[Block]):
         method: str,
         call: str,
         new: xr.Dataset | xr.DataArray,
-        outside: str,
+        outside: str | None,
         time: str | None,
+        *,
+        screened: bool = True,
     ) -> Self:
+        """The subjects, treated as the fit treated its own, unless not ``screened``."""
         model, labels = open_model(model, method, call)
-        expansion = stored_expansion(model, labels)
+        screen = stored_screen(model, labels, stored_expansion(model, labels))
+        measurement, domain = (
+            Measurement.from_attrs(model.attrs),
+            Domain.of(model, labels),
+        )
+        outside = model.attrs.get("outside", "nearest") if outside is None else outside
+        new = as_dataset(new, labels, call)
+        if missing := [
+            n for n in measurement.noise_sd.values() if n not in new.variables
+        ]:
+            raise ValueError(
+                f"This model was fitted with noise_sd, so new data need the standard "
+                f"errors {listing(missing)} too."
+            )
         observations = observe(
-            as_dataset(new, labels, call),
+            new,
             labels.names,
             time=time,
             subject=labels.subject,
             axis=labels.axis,
             units=labels.inputs,
+            noise_sd=measurement.noise_sd,
         )
         observations = Landmark.from_attrs(model.attrs).cut(observations)
         blocks = Covariates.from_attrs(model.attrs).blocks(observations)
-        domain = labels.grid[[0, -1]]
-        count = partial(_count_outside, domain)
-        blocks, n_outside = watch_domain(blocks, count, labels, outside)
+        blocks, n_outside = watch_domain(
+            blocks, partial(_count_outside, domain), domain, outside
+        )
         if outside == "drop":
-            blocks = blocks.map(methodcaller("within", *domain))
+            blocks = blocks.map(methodcaller("within", domain.first, domain.last))
+        blocks, counts = (
+            measurement.blocks(observations, blocks),
+            {"n_outside": n_outside},
+        )
+        if screened and model.attrs.get("robust"):
+            found = ScreenedBlocks.of(screen, blocks, observations.names)
+            blocks, counts["n_outliers"] = found.kept, found.n_outliers()
+            if not blocks.lazy:
+                found.findings().warn(labels, measurement, robust=True)
+        elif "n_outliers" in model:
+            counts["n_outliers"] = 0 * n_outside
         labels = labels.for_subjects(observations)
-        return cls(model, labels, blocks, n_outside, observations, expansion)
+        return cls(
+            model,
+            labels,
+            blocks,
+            counts,
+            observations,
+            measurement,
+            screen,
+            domain,
+            outside,
+        )
+
+    @property
+    def expansion(self) -> KarhunenLoeve:
+        return self.screen.expansion
+
+    def by_observation(
+        self,
+        function: Callable[[Block], Mapping[str, Any]],
+        schema: Mapping[str, Variable],
+    ) -> xr.Dataset:
+        """A function's results, laid out as the new data are.
+
+        Those along the observations come as an array for each predictor's rows.
+        """
+        layout, n_predictors = self.observations.layout, len(self.labels.names)
+        along_rows = [name for name in schema if "observation" in schema[name].dims]
+        domain = self.domain if self.outside == "drop" else None
+        landmark = Landmark.from_attrs(self.model.attrs)
+        placed = partial(_in_place, function, along_rows, domain, landmark)
+        results = self.blocks.map(placed, self.observations.raw)
+        if not results.lazy:
+            results = BlockSequence.of(results.items(), results.sizes)
+
+        types = {name: bool if name.startswith("is_") else float for name in schema}
+        by_subject = {n: ((), kind) for n, kind in types.items() if n not in along_rows}
+        counts = results.apply(dict, by_subject | {"n_outliers": ((), int)})
+        if isinstance(layout, Ragged):
+            dims, rows = [layout.obs], self.observations.rows
+            likes = {n: np.empty((0, n_predictors), types[n]) for n in along_rows}
+            arrays = {n: results.part(n).concatenated(likes[n], rows) for n in likes}
+        else:
+            dims, shape = (
+                [layout.subject, layout.obs],
+                (layout.dataset.sizes[layout.obs], n_predictors),
+            )
+            arrays = results.apply(dict, {n: (shape, types[n]) for n in along_rows})
+        return self.labels.on_frame(
+            layout.frame(), dims, arrays, schema, {**self.counts, **counts}
+        )
 
     def project(self, name: str) -> xr.DataArray:
         """The curves' expected integrals with the model's functions of this name."""
@@ -212,9 +329,31 @@ class NewCurves(NewSubjects[Block]):
         return self.scores(partial(project, self.expansion), {"basis": basis})
 
 
-def _count_outside(domain: Floats, block: Block) -> Integers:
-    counts = np.zeros(len(block), int)
+def _count_outside(domain: Domain, block: Block) -> tuple[Integers, bool]:
+    counts, is_far = np.zeros(len(block), int), False
     for curves in block.curves:
-        rows = np.flatnonzero(curves.outside(*domain))
+        rows = np.flatnonzero(domain.is_outside(curves.time))
         np.add.at(counts, np.searchsorted(curves.start, rows, side="right") - 1, 1)
-    return counts
+        is_far |= bool(domain.is_far(curves.time[rows]).any())
+    return counts, is_far
+
+
+def _in_place(
+    function: Callable[[Block], Mapping[str, Any]],
+    along_rows: Sequence[str],
+    domain: Domain | None,
+    landmark: Landmark,
+    block: Block,
+    raw: RawBlock,
+) -> dict[str, Any]:
+    """The results, with the rows that were missing, outside or too late put back."""
+    results, is_timed = dict(function(block)), landmark.admits(raw.time)
+    if domain is not None:
+        is_timed &= ~domain.is_outside(raw.time)
+    for name in along_rows:
+        parts = results[name]
+        missing = False if parts[0].dtype == bool else np.nan
+        results[name] = np.full((len(is_timed), len(parts)), missing)
+        for j, part in enumerate(parts):
+            results[name][is_timed & ~np.isnan(raw.columns[j]), j] = part
+    return results

@@ -12,11 +12,18 @@ from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
 from fdxr._blocks import in_memory
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.noise import NoiseModel
+from fdxr._core.process.outliers import Screen
+from fdxr._core.reconstruction.predictive import PredictiveModel
 from fdxr._families import family_of
 from fdxr._messages import listing
 from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
-from fdxr._schema import COUNTED_FROM, EIGENBASIS, FEATURES, FORMAT
+from fdxr._schema import COUNTED_FROM, CURVE_ERRORS, EIGENBASIS, FEATURES, FORMAT
+
+_POSITIVE = {"sigma2", "_band_sigma2", "_eigenvalue", "_scale", "_outlier_cutoff"}
+_POSITIVE |= {"_local_weight", "_noise_profile"}
+# For the diagnoses of models that were saved without a cutoff of their own.
+_DEFAULT_CUTOFF = 6.0
 
 
 def stamp(model: xr.Dataset, method: str, features: Collection[str] = ()) -> xr.Dataset:
@@ -134,8 +141,7 @@ def checked_parameters(
     """Variables of the curves, checked before a kernel reads them."""
     stored = parameters(model, labels, names)
     for name, array in stored.items():
-        must_be_positive = name in ("sigma2", "_band_sigma2", "_eigenvalue", "_scale")
-        if not np.isfinite(array).all() or (must_be_positive and (array <= 0).any()):
+        if not np.isfinite(array).all() or (name in _POSITIVE and (array <= 0).any()):
             raise _damaged(f"has impossible values in {name!r}")
     return {name: array.astype(float, copy=False) for name, array in stored.items()}
 
@@ -155,6 +161,29 @@ def stored_expansion(model: xr.Dataset, labels: Labels) -> KarhunenLoeve:
         NoiseModel.from_variables(stored),
         effect,
     )
+
+
+def stored_screen(
+    model: xr.Dataset, labels: Labels, expansion: KarhunenLoeve
+) -> Screen:
+    if "_outlier_cutoff" not in model:
+        cutoff = np.full(len(labels.names), _DEFAULT_CUTOFF)
+        return Screen(expansion, cutoff, np.zeros(len(cutoff), bool))
+    names = ["_outlier_cutoff", "_drops_repeats"]
+    cutoff, drops = checked_parameters(model, labels, names).values()
+    return Screen(expansion, cutoff, drops > 0)
+
+
+def stored_predictive(
+    model: xr.Dataset, labels: Labels, expansion: KarhunenLoeve
+) -> PredictiveModel:
+    names = [name for name in CURVE_ERRORS if name in model]
+    return PredictiveModel(expansion, checked_parameters(model, labels, names))
+
+
+def stored_limits(model: xr.Dataset) -> dict[str, dict[str, float]]:
+    """Each predictor's ``valid_min`` and ``valid_max``, where it had any."""
+    return dict(json.loads(model.attrs.get("input_limits", "{}")))
 
 
 def expansion_variables(expansion: KarhunenLoeve) -> dict[str, np.ndarray]:

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from fdxr._families import family_of
-from fdxr._messages import Text, among
+from fdxr._messages import Text, among, counted
 from fdxr._model.arguments import read_transform
 from fdxr._model.labels import Labels
+from fdxr._model.measurement import Measurement
 from fdxr._model.storage import open_model
 
 _TUNING = (
@@ -39,6 +40,7 @@ def summary(method: str, model: xr.Dataset, /) -> str:
     Data:       300 subjects, ... observations, time from ... to ...
     Tuning:     likelihood...
     Noise:      standard deviation ...
+    Values:     robust, with 0 outliers
     Components: ... of at most 5
     Fit:        cross-validated R² 0...
     """
@@ -66,6 +68,8 @@ def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:
     yield "Tuning", _tuning(attrs)
     if "sigma2" in model:
         yield "Noise", f"standard deviation {_plain(np.sqrt(model['sigma2'].values))}"
+    if attrs.get("robust") or "noise_sd" in attrs or "x_transform" in attrs:
+        yield "Values", _values(model)
     if "fve" in model:
         shares = ", ".join(f"{share:.1%}" for share in model["fve"].values[:6])
         yield "Variance", shares + ", ..." * (model.sizes["component"] > 6)
@@ -128,6 +132,15 @@ def _fit(fit: xr.Dataset, attrs: Mapping[str, Any]) -> str:
     beyond = ", beyond the covariates" * ("covariates" in attrs)
     event = f"; the event is {attrs['event']}" if "event" in attrs else ""
     return f"cross-validated {what} {_spread(explained, '.3f')}{beyond}{event}"
+
+
+def _values(model: xr.Dataset) -> str:
+    measurement = Measurement.from_attrs(model.attrs)
+    parts = [each.label(name) for name, each in measurement.transforms.items()]
+    parts += [f"known errors in {name!r}" for name in measurement.noise_sd.values()]
+    if model.attrs.get("robust"):
+        parts.append(f"robust, with {counted(model['n_outliers'], 'outlier')}")
+    return "; ".join(parts)
 
 
 def _tuning(attrs: Mapping[str, Any]) -> str:

@@ -13,7 +13,7 @@ from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.grid import trapezoid_weights
 from fdxr._model.labels import Labels
 from fdxr._model.landmark import Landmark
-from fdxr._model.predict import NewSubjects, as_dataset, watch_domain
+from fdxr._model.predict import Domain, NewSubjects, as_dataset, watch_domain
 from fdxr._model.storage import checked_parameters, open_model
 from fdxr.apls._derivative import Derivative
 from fdxr.apls._fit import prepared
@@ -35,7 +35,7 @@ class NewDenseCurves(NewSubjects[Floats]):
         model: xr.Dataset,
         call: str,
         new: xr.Dataset | xr.DataArray,
-        outside: str,
+        outside: str | None,
         time: str | None,
     ) -> Self:
         model, labels = open_model(model, "apls", call)
@@ -52,20 +52,23 @@ class NewDenseCurves(NewSubjects[Floats]):
         observations = Landmark.from_attrs(model.attrs).cut_dense(observations)
         inside = _on_grid(labels, observations.grid)
         count = partial(_count_observed, ~inside)
-        blocks, n_outside = watch_domain(observations.blocks, count, labels, outside)
+        blocks, n_outside = watch_domain(
+            observations.blocks, count, Domain.of(model, labels), outside or "nearest"
+        )
         if not inside.all():  # Moved to an edge, a time has no weight in an integral.
             blocks = blocks.map(methodcaller("compress", inside, axis=1))
         return cls(
             model,
             labels.for_subjects(observations),
             blocks.map(partial(prepared, name, derivative)),
-            n_outside,
+            {"n_outside": n_outside},
             Integrals(mu, trapezoid_weights(labels.grid)),
         )
 
 
-def _count_observed(columns: Booleans, curves: Floats) -> Integers:
-    return np.sum(~np.isnan(curves[:, columns]), axis=1)
+def _count_observed(columns: Booleans, curves: Floats) -> tuple[Integers, bool]:
+    counts = np.sum(~np.isnan(curves[:, columns]), axis=1)
+    return counts, bool(counts.any())
 
 
 def _on_grid(labels: Labels, times: Floats) -> Booleans:

@@ -10,6 +10,7 @@ import xarray as xr
 from fdxr._blocks import progress_bars
 from fdxr._core.fcs.prediction import PARAMETERS, predict_block
 from fdxr._messages import captured_warnings, require_choice
+from fdxr._model import subject_curves
 from fdxr._model.arguments import Smoothing, require_level
 from fdxr._model.covariates import Covariates
 from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
@@ -18,9 +19,19 @@ from fdxr._model.resampling.bootstrap import bootstrap_of
 from fdxr._model.resampling.validation import cross_validation_of
 from fdxr._model.response import Response, assign_folds
 from fdxr._model.storage import require_data
+from fdxr._model.subject_curves import for_method
 from fdxr.fcs._fit import Slicing
 
-__all__ = ["bootstrap", "cross_validate", "fit", "predict", "transform"]
+__all__ = [
+    "bootstrap",
+    "cross_validate",
+    "diagnose",
+    "fit",
+    "forecast",
+    "predict",
+    "reconstruct",
+    "transform",
+]
 
 
 def fit(
@@ -41,10 +52,14 @@ def fit(
     landmark: Any = None,
     y_transform: Any = None,
     smoother: str = "likelihood",
-    grid: Any = 101,
+    grid: Any = None,
     domain: Any = None,
     bandwidth: Any = None,
     kernel: str = "epanechnikov",
+    robust: bool | None = None,
+    n_splines: int | None = None,
+    x_transform: Any = None,
+    noise_sd: Any = None,
     moments: xr.Dataset | None = None,
     time: str | None = None,
     progress: bool = False,
@@ -94,7 +109,7 @@ def fit(
         With the subjects' labels, it determines the random folds.
     landmark, y_transform
         As for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
-    smoother, grid, domain, bandwidth, kernel
+    smoother, grid, domain, bandwidth, kernel, robust, n_splines, x_transform, noise_sd
         As for :func:`ds.fdxr.moments <fdxr.moments.moments>`.
     moments : Dataset, optional
         Moments to use as given. Any ``v_c`` in them plays no part.
@@ -122,8 +137,12 @@ def fit(
     True
     """
     require_data(ds, "fcs")
-    smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
-    observations = read_curves(ds, x, y, time)
+    smoothing = Smoothing(
+        smoother, grid, domain, bandwidth, kernel, moments, robust, n_splines
+    )
+    observations, measurement = read_curves(
+        ds, x, y, time, x_transform, noise_sd, moments
+    )
     response = Response.read(
         observations, y, y_transform=y_transform, landmark=landmark
     )
@@ -132,10 +151,10 @@ def fit(
     counts = n_components, max_components, n_eigenfunctions, max_eigenfunctions
     slicing = Slicing.read(*counts, link, weight, shrink, folds)
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
-        data = TrainingData.of(observations, smoothing, Covariates())
-        estimated = estimate_moments(data, smoothing)
+        data = TrainingData.of(observations, measurement, smoothing, Covariates())
+        data, estimated = estimate_moments(data, smoothing)
         fitted = slicing.fit(data, estimated.expansion, response, folds)
-    return assemble("fcs", x, data.labels, response, estimated, fitted, warnings)
+    return assemble("fcs", x, data, response, estimated, fitted, warnings)
 
 
 def predict(
@@ -145,7 +164,7 @@ def predict(
     level: float = 0.95,
     interval: str = "response",
     *,
-    outside: str = "nearest",
+    outside: str | None = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -166,8 +185,9 @@ def predict(
     interval : {"response"}
         For a new :math:`y`, calibrated on cross-validated residuals. It is wider where
         the observations leave the indices uncertain and the link is steep.
-    outside : {"nearest", "drop", "raise"}
-        What to do with a time outside the model's domain.
+    outside : {"nearest", "drop", "raise"}, optional
+        What to do with a time outside the model's domain. By default it is dropped if
+        the fit was given its domain, and is otherwise taken to be at the nearest edge.
     time : str, optional
         The name of the time coordinate, where it is ambiguous.
     progress : bool
@@ -177,7 +197,7 @@ def predict(
     -------
     Dataset
         ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
-        ``(subject, ...)``, and ``n_outside(subject)``.
+        ``(subject, ...)``, and each subject's ``n_outside`` and ``n_outliers``.
 
     Examples
     --------
@@ -209,7 +229,7 @@ def transform(
     /,
     new: xr.Dataset | xr.DataArray,
     *,
-    outside: str = "nearest",
+    outside: str | None = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.DataArray:
@@ -239,5 +259,8 @@ def transform(
         return curves.project("direction")
 
 
+reconstruct = for_method("fcs", subject_curves.reconstruct)
+forecast = for_method("fcs", subject_curves.forecast)
+diagnose = for_method("fcs", subject_curves.diagnose)
 cross_validate = cross_validation_of(fit, predict)
 bootstrap = bootstrap_of(fit)

@@ -9,10 +9,10 @@ import xarray as xr
 
 from fdxr._blocks import Array, progress_bars
 from fdxr._core.pace import scores
-from fdxr._core.pace.bands import BANDS
 from fdxr._core.regression.bases import Eigenfunctions
 from fdxr._messages import captured_warnings, require_choice
-from fdxr._model.arguments import Smoothing, require_level, whole_number
+from fdxr._model import subject_curves
+from fdxr._model.arguments import Smoothing
 from fdxr._model.covariates import Covariates
 from fdxr._model.estimation import TrainingData, assemble, estimate_moments, read_curves
 from fdxr._model.landmark import Landmark
@@ -23,13 +23,20 @@ from fdxr._model.resampling.bootstrap import bootstrap_of
 from fdxr._model.resampling.validation import cross_validation_of
 from fdxr._model.response import Response, assign_folds, require_no_response
 from fdxr._model.storage import open_model, require_data
-from fdxr.pace._components import ComponentRule, principal_components
-from fdxr.pace._reconstruct import reconstruct_curves
+from fdxr._model.subject_curves import for_method
+from fdxr.pace._components import (
+    ComponentRule,
+    curves_from_scores,
+    principal_components,
+)
 
 __all__ = [
     "bootstrap",
     "cross_validate",
+    "diagnose",
     "fit",
+    "forecast",
+    "inverse_transform",
     "predict",
     "reconstruct",
     "score_covariance",
@@ -56,10 +63,14 @@ def fit(
     landmark: Any = None,
     y_transform: Any = None,
     smoother: str = "likelihood",
-    grid: Any = 101,
+    grid: Any = None,
     domain: Any = None,
     bandwidth: Any = None,
     kernel: str = "epanechnikov",
+    robust: bool | None = None,
+    n_splines: int | None = None,
+    x_transform: Any = None,
+    noise_sd: Any = None,
     moments: xr.Dataset | None = None,
     time: str | None = None,
     progress: bool = False,
@@ -86,8 +97,9 @@ def fit(
         A response, as for :func:`ds.pleass.fit <fdxr.pleass.fit>`.
     n_components : int, float, "aic", "bic" or "cv", optional
         :math:`K`, or the fraction of the variance to explain, or a criterion on the
-        curves: ``"cv"`` predicts each point from the subject's others. By default
-        0.99 or, with ``y``, cross-validation of the response's prediction.
+        curves: ``"cv"`` predicts each point from the subject's others. By default,
+        enough for 99% of the variance and for every curve to lose next to nothing or,
+        with ``y``, cross-validation of the response's prediction.
     max_components : int, optional
         The maximum of :math:`K`. For the response's cross-validation, by default the
         number of eigenfunctions that explain 95% of the variance, and at least 5. Any
@@ -97,7 +109,7 @@ def fit(
     covariates : str or list of str, optional
         Per-subject numbers or categories. They shift the mean curve, and enter the
         regression unpenalised.
-    smoother, grid, domain, bandwidth, kernel
+    smoother, grid, domain, bandwidth, kernel, robust, n_splines, x_transform, noise_sd
         As for :func:`ds.fdxr.moments <fdxr.moments.moments>`.
     moments : Dataset, optional
         Moments to use as given. If they hold ``v_c``, a regression needs
@@ -129,8 +141,12 @@ def fit(
     outcome = {"event": event, "exposure": exposure, "y_transform": y_transform}
     if y is None:
         require_no_response(family, **outcome)
-    smoothing = Smoothing(smoother, grid, domain, bandwidth, kernel, moments)
-    observations = read_curves(ds, x, y, time)
+    smoothing = Smoothing(
+        smoother, grid, domain, bandwidth, kernel, moments, robust, n_splines
+    )
+    observations, measurement = read_curves(
+        ds, x, y, time, x_transform, noise_sd, moments
+    )
     response, folds, cut = None, None, Landmark.read(landmark, observations.axis)
     if y is None:
         observations = cut.cut_for_fit(observations)
@@ -140,16 +156,16 @@ def fit(
         folds = assign_folds(observations, cv, seed)
     scalars = Covariates.learn(observations, covariates)
     with progress_bars(progress), captured_warnings(pass_on=True) as warnings:
-        data = TrainingData.of(observations, smoothing, scalars)
-        estimated = estimate_moments(data, smoothing)
+        data = TrainingData.of(observations, measurement, smoothing, scalars)
+        data, estimated = estimate_moments(data, smoothing)
         n, n_stored, record = rule.choose(estimated.expansion, data.summary)
-        fitted = principal_components(estimated.expansion, data.summary, n_stored)
+        fitted = principal_components(estimated.expansion, n_stored)
         fitted |= record | cut.to_variables()
         if response is not None and folds is not None:
             fitted |= regress(
                 data, estimated, response, folds, Eigenfunctions(), n, n_stored
             )
-    return assemble("pace", x, data.labels, response, estimated, fitted, warnings)
+    return assemble("pace", x, data, response, estimated, fitted, warnings)
 
 
 def predict(
@@ -161,7 +177,7 @@ def predict(
     *,
     horizon: Any = None,
     at: Any = None,
-    outside: str = "nearest",
+    outside: str | None = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -180,7 +196,7 @@ def predict(
     -------
     Dataset
         ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
-        ``(subject, ...)``, and ``n_outside(subject)``.
+        ``(subject, ...)``, and each subject's ``n_outside`` and ``n_outliers``.
 
     Examples
     --------
@@ -208,7 +224,7 @@ def transform(
     new: xr.Dataset | xr.DataArray,
     method: str = "conditional",
     *,
-    outside: str = "nearest",
+    outside: str | None = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.DataArray:
@@ -256,7 +272,7 @@ def score_covariance(
     /,
     new: xr.Dataset | xr.DataArray,
     *,
-    outside: str = "nearest",
+    outside: str | None = None,
     time: str | None = None,
     progress: bool = False,
 ) -> xr.DataArray:
@@ -294,68 +310,37 @@ def score_covariance(
     return curves.labels.dataset({name: found})[name]
 
 
-def reconstruct(
-    model: xr.Dataset,
-    /,
-    new: xr.Dataset | xr.DataArray,
-    at: Any = None,
-    level: float = 0.95,
-    band: str = "pointwise",
-    *,
-    derivative: int = 0,
-    outside: str = "nearest",
-    time: str | None = None,
-    progress: bool = False,
-) -> xr.Dataset:
-    r"""Each subject's curve, or its rate of change, with a band.
+def inverse_transform(model: xr.Dataset, /, scores: Any) -> xr.DataArray:
+    r"""The curves that have these scores: the reverse of :func:`transform`.
 
-    .. math:: \hat X(t) = \mu(t) + \sum_k \hat\xi_k \phi_k(t)
-
-    The sum is over the components that the model holds. The band is for the true curve,
-    without noise. It allows for what the observations leave unknown, for the components
-    left out, and for the error of the estimated moments.
+    .. math:: X(t) = \mu(t) + \sum_k \xi_k \phi_k(t)
 
     Parameters
     ----------
-    new : Dataset
-        The subjects. If it is lazy, so is the result.
-    at : array, optional
-        The times, in any order and of the data's kind: numbers, dates or durations. By
-        default, the model's grid.
-    level : float
-        The coverage of the band.
-    band : {"pointwise", "simultaneous"}
-        Whether ``level`` holds at each time, or for a predictor's whole curve over the
-        domain.
-    derivative : {0, 1}
-        1 gives the rate of change, per unit of time (a day, for dates and durations).
-    outside : {"nearest", "drop", "raise"}
-        What to do with a time outside the model's domain, in ``new`` or in ``at``.
-    time, progress
-        As for :func:`predict`.
+    scores : DataArray or array
+        Along ``component``, matched by label, or with the first components along the
+        last axis. Those that are left out are zero.
 
     Returns
     -------
-    Dataset
-        ``prediction``, ``lower``, ``upper`` and ``standard_error``, each
-        ``(subject, [predictor,] time)``, and ``n_outside(subject)``.
+    DataArray
+        On the model's grid, with the scores' other dimensions, and lazy if they are. It
+        is in the original units of any ``x_transform``, and at the covariates' means.
 
     Examples
     --------
     >>> import fdxr
-    >>> data = fdxr.simulate.pace(seed=1)
-    >>> model = data.pace.fit("x")
-    >>> model.pace.reconstruct(data, at=[2, 5, 8], band="simultaneous").upper.shape
-    (100, 3)
+    >>> model = fdxr.simulate.pace(seed=1).pace.fit("x", n_components=2)
+    >>> typical, high = model.pace.inverse_transform([[0, 0], [2, 0]])
+    >>> bool(abs(high - typical - 2 * model.eigenfunction[0]).max() < 1e-9)
+    True
     """
-    require_level(level)
-    require_choice("band", band, BANDS)
-    derivative = whole_number("derivative", derivative, 0, 1)
-    curves = NewCurves.read(model, "pace", "reconstruct", new, outside, time)
-    with progress_bars(progress):
-        return reconstruct_curves(curves, at, level, band, derivative, outside)
+    return curves_from_scores(*open_model(model, "pace", "inverse_transform"), scores)
 
 
+reconstruct = for_method("pace", subject_curves.reconstruct)
+forecast = for_method("pace", subject_curves.forecast)
+diagnose = for_method("pace", subject_curves.diagnose)
 cross_validate = cross_validation_of(fit, predict)
 bootstrap = bootstrap_of(fit)
 

@@ -2,22 +2,23 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import xarray as xr
 
 from fdxr._blocks import Array
 from fdxr._core.data_summary import DataSummary
-from fdxr._core.pace.criteria import CRITERIA, choose
-from fdxr._core.pace.uncertainty import MomentUncertainty
+from fdxr._core.pace.criteria import CRITERIA, choose, n_for_curves
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._messages import listing, warn
 from fdxr._model.arguments import MAX_COMPONENTS, component_counts
-from fdxr._model.labels import ModelVariables
+from fdxr._model.labels import Labels, ModelVariables
+from fdxr._model.measurement import Measurement
 from fdxr._model.regression import default_max_components
 from fdxr.exceptions import ComponentsWarning
 
-DEFAULT_FRACTION = 0.99
+_DEFAULT_FRACTION = 0.99
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,6 @@ class ComponentRule:
     def read(
         cls, n_components: object, max_components: object, has_response: bool
     ) -> Self:
-        if n_components is None and not has_response:
-            n_components = DEFAULT_FRACTION
         if n_components is None or isinstance(n_components, Integral):
             return cls(*component_counts(n_components, max_components), has_response)
         _, maximum = component_counts(None, max_components)
@@ -56,13 +55,19 @@ class ComponentRule:
         """
         wanted, maximum = self.wanted, self.maximum
         limit = min(MAX_COMPONENTS if maximum is None else maximum, expansion.rank)
-        if wanted is None:
+        if wanted is None and self.has_response:
             n_stored = min(default_max_components(expansion), limit)
-            record = ModelVariables(attrs={"n_components_rule": "response"})
+            record = ModelVariables(
+                attrs={"n_components_rule": "response", "reconstructs": "all"}
+            )
             return None, n_stored if maximum is None else maximum, record
 
         arrays: dict[str, Array] = {}
-        if isinstance(wanted, str):
+        if wanted is None:
+            needed = n_for_curves(expansion, summary.sample)
+            count = min(max(expansion.n_explaining(_DEFAULT_FRACTION), needed), limit)
+            rule = "curves"
+        elif isinstance(wanted, str):
             rule = wanted
             count, arrays["criterion"] = choose(rule, expansion, summary.sample, limit)
         elif isinstance(wanted, float):
@@ -80,23 +85,57 @@ class ComponentRule:
         return count, count, ModelVariables(arrays, attrs)
 
 
-def principal_components(
-    expansion: KarhunenLoeve, summary: DataSummary, n_stored: int
-) -> ModelVariables:
+def principal_components(expansion: KarhunenLoeve, n_stored: int) -> ModelVariables:
     """The first components, which are zero past the rank of the covariance."""
-    sample, n_subjects = summary.sample, summary.n_subjects
-    uncertainty = MomentUncertainty.estimate(expansion, sample, n_subjects)
     first = np.eye(n_stored, expansion.rank)
     arrays = {
         "eigenvalue": first @ expansion.eigenvalues,
         "eigenfunction": np.tensordot(first, expansion.eigenfunctions, 1),
         "fve": first @ (expansion.eigenvalues / expansion.eigenvalues.sum()),
-        "_band_factor": uncertainty.factor,
-        "_band_sigma2": uncertainty.sigma2,
     }
     if len(expansion.scale) > 1:
         arrays["predictor_scale"] = expansion.scale.copy()
     return ModelVariables(arrays)
+
+
+def curves_from_scores(model: xr.Dataset, labels: Labels, scores: Any) -> xr.DataArray:
+    n_stored = model.sizes["component"]
+    if not isinstance(scores, xr.DataArray):
+        scores = np.atleast_1d(np.asarray(scores, float))
+        dims = [labels.subject, *(f"dim_{k}" for k in range(1, scores.ndim))]
+        scores = xr.DataArray(scores, dims=[*dims[: scores.ndim - 1], "component"])
+    if "component" in scores.coords and "component" not in scores.dims:
+        scores = scores.expand_dims("component")
+    if "component" not in scores.dims:
+        raise ValueError(
+            f"scores needs the dimension 'component', but has {scores.dims}."
+        )
+    numbers = np.arange(1, 1 + scores.sizes["component"])
+    numbers = scores["component"].values if "component" in scores.coords else numbers
+    if not np.isin(numbers, model["component"]).all():
+        raise ValueError(
+            f"scores has the components {listing(numbers)}, but the model has only 1 "
+            f"to {n_stored}. Leave the others out, or fit with more."
+        )
+    functions = model["eigenfunction"].sel(component=numbers) * model.get(
+        "predictor_scale", 1
+    )
+    curves = xr.dot(scores.assign_coords(component=numbers), functions, dim="component")
+    curves = (curves + model["mu"]).rename("prediction")
+
+    measurement = Measurement.from_attrs(model.attrs)
+    for name, transform in measurement.transforms.items():
+        back = xr.apply_ufunc(transform.inverse, curves, dask="parallelized")
+        curves = (
+            curves.where(curves["predictor"] != name, back)
+            if len(labels.names) > 1
+            else back
+        )
+    units = measurement.in_original_units(labels).predictors[0].units
+    curves.attrs = {"long_name": "curve"}
+    return (
+        curves.assign_attrs(units=units) if units and len(labels.names) == 1 else curves
+    )
 
 
 def _warn_of_shortfall(count: int, rank: int) -> None:

@@ -21,13 +21,13 @@ from fdxr.ragged._layout.decode import (
     with_variables,
 )
 from fdxr.ragged._layout.kinds import Layout, RawBlock
-from fdxr.ragged._layout.labels import keys_of, require_distinct
+from fdxr.ragged._layout.labels import hash_labels, labels_by_block, require_distinct
 from fdxr.ragged._layout.partition import Partition, PerBlock
 from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._operations.grid import dense_blocks
 from fdxr.ragged._operations.matching import RESPONSE, along_subjects, per_subject_of
 from fdxr.ragged._time import TimeAxis
-from fdxr.ragged._units import in_units
+from fdxr.ragged._units import conversion, in_units
 
 # Some variables' attributes "units" and "positive", by the variables' names.
 Units = Mapping[str, Mapping[str, str]]
@@ -42,6 +42,7 @@ class Labelled:
     axis: TimeAxis
     predictors: tuple[str, ...]
     keys: BlockSequence[Keys]
+    names: BlockSequence[Any]  # each block's labels, to name a subject in a message
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -79,6 +80,18 @@ class Observations(Labelled):
     """Curves observed at any times, without their missing values."""
 
     blocks: BlockSequence[Block]
+    raw: BlockSequence[RawBlock]  # the same, with the missing values
+    rows: tuple[int, ...]  # in each raw block
+    noise_sd: Mapping[str, str]  # the variables of standard errors, by predictor
+
+    def limits(self) -> dict[str, dict[str, float]]:
+        """The predictors' ``valid_min`` and ``valid_max``, where they declare any."""
+        found = {name: valid_limits(attrs) for name, attrs in self.attrs.items()}
+        return {
+            name: {key: float(limit) for key, limit in limits.items()}
+            for name, limits in found.items()
+            if limits
+        }
 
 
 @dataclass(frozen=True)
@@ -97,6 +110,7 @@ def observe(
     subject: Hashable | None = None,
     axis: TimeAxis | None = None,
     units: Units | None = None,
+    noise_sd: Mapping[str, str] | None = None,
 ) -> Observations:
     """Read predictors from any layout, with times converted to ``axis`` if given.
 
@@ -105,10 +119,14 @@ def observe(
     computed: their checks run inside the graph.
     """
     layout, axis = _prepare(ds, predictors, time, subject, axis, units)
+    errors = {
+        name: _standard_errors(ds, layout, name, error)
+        for name, error in (noise_sd or {}).items()
+    }
     partition, rows = layout.rows(
-        [layout.dataset.variables[n] for n in predictors], axis
+        [*(layout.dataset.variables[n] for n in predictors), *errors.values()], axis
     )
-    keys = _keys(layout, partition, rows)
+    names, keys = _names_and_keys(layout, partition, rows)
     if isinstance(rows, list):
         if lost := sum(map(_count_untimed, rows)):
             warn(
@@ -116,9 +134,20 @@ def observe(
             )
     else:
         rows = rows.map(functools.partial(_warning_of_untimed, layout.time))
-    build = functools.partial(_block, layout.time, tuple(predictors))
+    build = functools.partial(_block, layout.time, tuple(predictors), tuple(errors))
     blocks = partition.stream(partition.map(build, rows, keys))
-    return Observations(layout, axis, tuple(predictors), partition.stream(keys), blocks)
+    keys, names, raw = map(partition.stream, (keys, names, rows))
+    return Observations(
+        layout,
+        axis,
+        tuple(predictors),
+        keys,
+        names,
+        blocks,
+        raw,
+        partition.rows,
+        noise_sd or {},
+    )
 
 
 def observe_dense(
@@ -133,15 +162,36 @@ def observe_dense(
     """As `observe`, for one predictor whose subjects share their times."""
     layout, axis = _prepare(ds, [name], time, subject, axis, units)
     grid, partition, matrices = dense_blocks(layout, name, axis)
-    keys = partition.stream(_keys(layout, partition, matrices))
+    names, keys = map(partition.stream, _names_and_keys(layout, partition, matrices))
     blocks = partition.stream(partition.map(functools.partial(_floats, name), matrices))
-    return DenseObservations(layout, axis, (name,), keys, grid, blocks)
+    return DenseObservations(layout, axis, (name,), keys, names, grid, blocks)
 
 
-def _keys(layout: Layout, partition: Partition, data: PerBlock) -> PerBlock:
-    return keys_of(
-        layout.dataset, layout.subject, partition, not isinstance(data, list)
-    )
+def _names_and_keys(
+    layout: Layout, partition: Partition, data: PerBlock
+) -> tuple[PerBlock, PerBlock]:
+    is_lazy = not isinstance(data, list)
+    names = labels_by_block(layout.dataset, layout.subject, partition, is_lazy)
+    return names, partition.map(hash_labels, names)
+
+
+def _standard_errors(
+    given: xr.Dataset, layout: Layout, name: str, error: str
+) -> xr.Variable:
+    """A predictor's standard errors, in the units to which it has been converted."""
+    layout.require_observed(error)
+    variable = layout.dataset.variables[error]
+    if variable.dtype.kind not in "iuf":
+        raise ValueError(f"The standard errors {error!r} must be numbers.")
+    source = variable.attrs.get("units") or given[name].attrs.get("units")
+    target = layout.dataset.variables[name].attrs.get("units")
+    found = conversion(source, target) if source and target else (1, 0)
+    if found is None:
+        raise ValueError(
+            f"The standard errors {error!r} are in {source!r}, but {name!r} is in "
+            f"{target!r}. Convert them."
+        )
+    return variable if found[0] == 1 else variable * found[0]
 
 
 def _count_untimed(rows: RawBlock) -> int:
@@ -213,13 +263,24 @@ def _warn_of_other_axis(layout: Layout, name: str) -> None:
         )
 
 
-def _block(time: Hashable, names: Sequence[str], rows: RawBlock, key: Keys) -> Block:
+def _block(
+    time: Hashable,
+    names: Sequence[str],
+    with_errors: Sequence[str],
+    rows: RawBlock,
+    key: Keys,
+) -> Block:
     timed = np.isfinite(rows.time)
     if not timed.all():
         _floats(time, rows.time)
+    errors = dict(zip(with_errors, rows.columns[len(names) :], strict=True))
     curves = []
-    for name, column in zip(names, rows.columns, strict=True):
-        each = Curves.from_counts(rows.counts, rows.time, _floats(name, column))
+    for name, column in zip(names, rows.columns, strict=False):
+        known = None
+        if name in errors:  # The sign stays, so that a negative error can be refused.
+            error = _floats(f"The standard error of {name}", errors[name])
+            known = error * np.abs(error)
+        each = Curves.from_counts(rows.counts, rows.time, _floats(name, column), known)
         keep = timed & ~np.isnan(each.value)
         curves.append(each if keep.all() else each.where(keep))
     return Block(tuple(curves), key, np.empty((len(key), 0)))

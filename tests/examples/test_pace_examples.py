@@ -1,5 +1,7 @@
 import re
 
+import pytest
+
 from examples import cd4, pace_simulation, yeast
 from tests.support import shared_file
 
@@ -26,6 +28,7 @@ def test_cd4(capsys):
     assert first > 70 > second > 3
 
 
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.IdentifiabilityWarning")
 def test_yeast(capsys):
     yeast.main([str(shared_file("data/yeast_alpha.csv")), "--runs", "1"])
     output = capsys.readouterr().out

@@ -1,10 +1,15 @@
 """The PBC example's cohort and its scores."""
 
+import pytest
+
 from examples import pbc_survival
+from fdxr.exceptions import OutlierWarning
 
 
 def test_every_patient_at_risk_counts_and_the_model_beats_chance(capsys):
-    pbc_survival.main(["--folds", "2"])
+    with pytest.warns(OutlierWarning) as warnings:
+        pbc_survival.main(["--folds", "2"])
+    assert "8.01 for subject 150" in str(warnings[0].message)
     printed = capsys.readouterr().out
     assert "107 events among 278 subjects at risk" in printed
     assert "34 subjects no longer at risk" in printed

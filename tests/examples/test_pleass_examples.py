@@ -11,6 +11,7 @@ from tests.accuracy import runs, tables
 from tests.support import shared_file
 
 
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.SkewWarning")
 def test_demo_beats_the_mean_with_intervals_that_cover(capsys):
     score = runpy.run_module("examples.demo")["score"]
     assert score.relative_error < 1
@@ -26,6 +27,7 @@ def test_the_tasks_are_the_papers():
     assert data[y].notnull().all()
 
 
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.SkewWarning")
 def test_the_studies_print_an_error_for_each_smoother(monkeypatch, capsys):
     dti = str(shared_file("data/dti.csv"))
     monkeypatch.setattr(sys, "argv", ["", "--splits", "1", "--dti", dti])

@@ -50,7 +50,6 @@ def test_recovers_the_moments_on_an_uneven_grid():
     assert distance(fit.v_a, true_covariance(grid)) < 0.12
     assert fit.sigma2[0] == pytest.approx(NOISE, rel=0.08)
     assert fit.tuning["converged"] == 1
-    assert fit.tuning["converged"]
 
 
 def test_error_keeps_falling_beyond_the_sample_in_one_pass():
@@ -82,11 +81,12 @@ def test_order_and_rounding_change_nothing(counts, seed):
     assert_same(estimate(subjects, GRID), estimate(shuffled, GRID))
 
 
-def test_a_wiggly_mean_gets_more_splines():
+def test_a_wiggly_mean_gets_splines_of_its_own():
     smooth = simulated([40] * 30, noise=0.02)
     wiggly = with_values(smooth, lambda time, value: value + 0.5 * np.sin(35 * time))
     plain, fit = estimate(smooth, GRID), estimate(wiggly, GRID)
-    assert plain.tuning["n_splines"] == 14 < fit.tuning["n_splines"]
+    assert plain.tuning["n_splines"] == fit.tuning["n_splines"] == 14
+    assert plain.tuning["detail_df_share"] == 0 < fit.tuning["detail_df_share"]
     assert distance(fit.mu - plain.mu, 0.5 * np.sin(35 * GRID)) < 0.12
     assert fit.sigma2[0] == pytest.approx(0.02, rel=0.15)
 

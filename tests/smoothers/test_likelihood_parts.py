@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from fdxr._core.linalg import triangle
+from fdxr._core.moments.likelihood.basis import roughness_basis
 from fdxr._core.moments.likelihood.deviance import (
     Deviance,
     MeanEquations,
     SubjectDesigns,
 )
-from fdxr._core.moments.likelihood.diagonal import DiagonalModel, roughness_basis
+from fdxr._core.moments.likelihood.diagonal import DiagonalModel
 from fdxr._core.moments.likelihood.fit import GradientAndInformation
 from fdxr._core.moments.likelihood.objective import PenalisedDeviance
 from fdxr._core.splines import bspline_basis

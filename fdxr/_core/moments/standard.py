@@ -11,6 +11,7 @@ import numpy as np
 
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Source
+from fdxr._core.process.noise import NoiseModel
 
 # Noise-free curves still need a positive definite covariance of their observations.
 MIN_NOISE = 1e-6
@@ -27,6 +28,7 @@ class StandardData:
     source: Source
     sample: Block
     n_subjects: int
+    noise: NoiseModel | None = None  # a first estimate, if errors' variances differ
 
     @property
     def is_whole(self) -> bool:
@@ -44,6 +46,9 @@ class Moments:
     covariate_effect: Floats = field(default_factory=lambda: np.zeros(0))
     bandwidths: dict[str, float] = field(default_factory=dict)  # on [0, 1]
     tuning: dict[str, float | int | str] = field(default_factory=dict)  # unitless
+    # The mean and a factor of the covariance, (1 + rank, time), at any times.
+    functions: Callable[[Floats], Floats] | None = None
+    grid_error: float = 0.0  # the share of the variance that the grid cannot show
 
 
 Smoother = Callable[[StandardData, Floats], Moments]

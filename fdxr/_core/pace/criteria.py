@@ -7,11 +7,12 @@ import numpy as np
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, batches
 from fdxr._core.grid import interpolate
-from fdxr._core.pace.scores import weighted_rss
 from fdxr._core.process.expansion import KarhunenLoeve
 
 CRITERIA = ("aic", "bic", "cv")
 _SUBJECTS = 5_000
+# Components may be left out if they add no more than this share to the curves' error.
+_HARMLESS, _FEW_SUBJECTS = 0.005, 300
 # The variance of omitted components acts as noise. So for each number of components the
 # likelihood is maximised over these multiples of the noise variance.
 _NOISE_FACTORS = 1.15 ** np.arange(-3, 6)
@@ -42,6 +43,29 @@ def choose(
     return int(values.argmin()), values
 
 
+def n_for_curves(expansion: KarhunenLoeve, sample: Block) -> int:
+    """The fewest components that predict the curves about as well as all of them do.
+
+    Errors count both over the domain and at the observed times.
+    """
+    sample = sample.take(slice(_FEW_SUBJECTS))
+    explained = np.mean(expansion.scores(sample) ** 2, axis=0)
+    squares = (expansion.factor / expansion.scale[:, None]) ** 2
+    unknown, needed = np.zeros(expansion.rank), 0
+    for _, posterior in expansion.posteriors(sample):
+        unknown += (posterior.second_moments() - posterior.mean**2).sum(axis=0) / len(
+            sample
+        )
+    observed = sum(
+        interpolate(expansion.grid, squares[:, j], curves.time).sum(axis=1)
+        for j, curves in enumerate(sample.curves)
+    )
+    for size in (expansion.eigenvalues, observed):
+        lost = np.cumsum((size * explained)[::-1])
+        needed = max(needed, int(np.count_nonzero(lost > _HARMLESS * (size @ unknown))))
+    return needed
+
+
 def deviances(expansion: KarhunenLoeve, sample: Block) -> Floats:
     """Minus twice the log likelihood, with the first K components alone.
 
@@ -50,9 +74,10 @@ def deviances(expansion: KarhunenLoeve, sample: Block) -> Floats:
     taken from the last score backwards, gives that for every K.
     """
     rank = expansion.rank
-    variances = np.concatenate(expansion.noise.variances(sample))
-    with_all, rises = np.log(2 * np.pi * variances).sum(), np.zeros(rank)
-    for batch, posterior in expansion.posteriors(sample):
+    with_all = expansion.distances(sample).deviance
+    with_all += sample.n_observations * np.log(2 * np.pi)
+    rises = np.zeros(rank)
+    for _, posterior in expansion.posteriors(sample):
         # Bordered by the mean, the factor's last row is the whitened mean.
         mean, covariance = posterior.mean, posterior.covariance(rank)
         bordered = np.empty((len(mean), rank + 1, rank + 1))
@@ -62,8 +87,6 @@ def deviances(expansion: KarhunenLoeve, sample: Block) -> Floats:
         factor = np.linalg.cholesky(bordered)
         logs = 2 * np.log(np.einsum("ikk->ik", factor)[:, :-1])
         rises += (logs + factor[:, -1, :-1] ** 2).sum(axis=0)
-        rss = weighted_rss(expansion, sample.take(batch), mean)
-        with_all += rss + np.sum(mean**2 - logs)
     return with_all + np.r_[0.0, np.cumsum(rises)][::-1]
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
-from fdxr._core.grid import bracket
 from fdxr._core.process.expansion import KarhunenLoeve
 
 
@@ -33,17 +32,6 @@ def integrated(expansion: KarhunenLoeve, n: int, block: Block) -> dict[str, Floa
             terms = weighted * np.interp(curves.time, expansion.grid, function)
             scores[:, k] += np.bincount(owner, terms, len(block))
     return {"score": scores}
-
-
-def weighted_rss(expansion: KarhunenLoeve, sample: Block, scores: Floats) -> float:
-    """The sum of squares about the fitted curves, in units of the noise."""
-    total, variances = 0.0, expansion.noise.variances(sample)
-    for j, curves in enumerate(expansion.residuals(sample)):
-        fitted = scores @ expansion.factor[:, j]
-        owner, (low, share) = curves.owner, bracket(expansion.grid, curves.time)
-        at_times = fitted[owner, low] * (1 - share) + fitted[owner, low + 1] * share
-        total += np.sum((curves.value - at_times) ** 2 / variances[j])
-    return total
 
 
 def _weights(curves: Curves, first: float, last: float) -> Floats:

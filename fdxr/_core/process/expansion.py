@@ -5,19 +5,19 @@ works on E[z | observations] and its covariance. Between grid points, functions 
 linear.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from fdxr._core.arrays import Floats
+from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.curves import Block, Curves, batches
 from fdxr._core.grid import eigenpairs, trapezoid_weights
 from fdxr._core.linalg import positions, triangle
 from fdxr._core.process.noise import NoiseModel
-from fdxr._core.process.posterior import condition
+from fdxr._core.process.posterior import condition, krige
 
 # Covariances are computed in batches of this many numbers, which stay in the cache.
 _BATCH_NUMBERS = 2**19
@@ -43,6 +43,26 @@ class Posterior:
         """Var(b'z), (subject, b), given ``quadratic_forms(b)``."""
         variance = self.packed @ forms
         return np.maximum(variance, 0.0, out=variance)
+
+
+@dataclass(frozen=True)
+class Distances:
+    """How well some moments describe some subjects."""
+
+    squared: Floats  # each subject's squared Mahalanobis distance from the mean
+    deviance: float  # minus twice their log likelihood, less a constant
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Leave-one-out residuals, and their variances."""
+
+    residual: Floats
+    variance: Floats
+
+    @property
+    def standardised(self) -> Floats:
+        return self.residual / np.sqrt(self.variance)
 
 
 def quadratic_forms(slopes: Floats) -> Floats:
@@ -106,6 +126,11 @@ class KarhunenLoeve:
         return deviation * self.eigenfunctions * self.scale[:, None]
 
     @cached_property
+    def variance(self) -> Floats:
+        """The variance of the curves, without noise, (predictor, grid)."""
+        return (self.factor**2).sum(axis=0)
+
+    @cached_property
     def covariate_scores(self) -> Floats:
         """The covariates' shifts of the mean as shifts of z, (covariate, rank)."""
         within = self.on_scores(self.covariate_effect / self.scale[:, None] ** 2)
@@ -129,6 +154,15 @@ class KarhunenLoeve:
         share = np.cumsum(self.eigenvalues) / self.eigenvalues.sum()
         return min(int(np.searchsorted(share, fraction)) + 1, self.rank)
 
+    def extended(self, factor: Floats, noise: NoiseModel) -> Self:
+        """With this noise, and more scores, whose functions need not be orthogonal."""
+        return replace(
+            self,
+            eigenvalues=np.r_[self.eigenvalues, np.ones(len(factor))],
+            eigenfunctions=np.r_[self.eigenfunctions, factor / self.scale[:, None]],
+            noise=noise,
+        )
+
     def residuals(self, block: Block) -> list[Curves]:
         """Each predictor's observations less their mean."""
         centred = []
@@ -138,7 +172,7 @@ class KarhunenLoeve:
             for covariate, effect in effects:
                 shift = np.interp(curves.time, self.grid, effect)
                 value -= np.repeat(covariate, curves.counts) * shift
-            centred.append(Curves(curves.start, curves.time, value))
+            centred.append(replace(curves, value=value))
         return centred
 
     def scores(self, block: Block) -> Floats:
@@ -163,6 +197,45 @@ class KarhunenLoeve:
             np.matmul(posterior.packed, forms, out=variance[batch])
         return mean, np.maximum(variance, 0.0, out=variance)
 
+    def at(
+        self, block: Block, targets: Sequence[Curves]
+    ) -> tuple[list[Floats], list[Floats], Distances]:
+        """The curves' conditional means and variances at each subject's own times.
+
+        ``targets`` gives those times for each predictor, and its values play no part.
+        """
+        start, rows = _stacked(targets)
+        arguments = self._arguments(block, self._loadings, start, rows.time)
+        mean, variance, squared, log_det = krige(*arguments)
+        sigma2, parts = self.noise.sigma2, [slice(*ends) for ends in start[:, [0, -1]]]
+        counts = [len(curves.time) for curves in block.curves]
+        deviance = squared.sum() + log_det.sum() + counts @ np.log(sigma2)
+        return (
+            [mean[part] * np.sqrt(sigma2[j]) for j, part in enumerate(parts)],
+            [variance[part] * sigma2[j] for j, part in enumerate(parts)],
+            Distances(np.maximum(squared, 0.0), float(deviance)),
+        )
+
+    def distances(self, block: Block) -> Distances:
+        nowhere = Curves(np.zeros(len(block) + 1, np.int64), np.empty(0), np.empty(0))
+        return self.at(block, [nowhere] * len(block.curves))[2]
+
+    def left_out(self, block: Block, aside: Sequence[Booleans]) -> list[LeftOut]:
+        """Each row, beside its prediction from its subject's other rows.
+
+        Rows that are set ``aside`` are predicted, but predict no others.
+        """
+        means, variances, _ = self.at(block.without(aside), block.curves)
+        results = []
+        for j, noise in enumerate(self.noise.variances(block)):
+            # Leaving a row out of a fit divides its residual by 1 less its leverage.
+            share = np.where(aside[j], 1.0, np.maximum(1 - variances[j] / noise, 1e-12))
+            variance = np.where(aside[j], variances[j] + noise, noise / share)
+            results.append(
+                LeftOut((block.curves[j].value - means[j]) / share, variance)
+            )
+        return results
+
     def _posteriors(
         self, block: Block, loadings: Floats, size: int
     ) -> Iterator[tuple[slice, Posterior]]:
@@ -173,15 +246,16 @@ class KarhunenLoeve:
     def _condition(
         self, block: Block, loadings: Floats, size: int, with_covariance: bool
     ) -> Posterior:
-        curves = block.curves
-        firsts = np.cumsum([0, *(len(each.time) for each in curves[:-1])])
-        start = np.stack([each.start for each in curves]) + firsts[:, None]
-        rows = curves[0] if len(curves) == 1 else Curves.concatenate(curves)
+        arguments = self._arguments(block, loadings, size, with_covariance)
+        return Posterior(*condition(*arguments))
+
+    def _arguments(self, block: Block, loadings: Floats, *own: Any) -> tuple[Any, ...]:
+        """What both kernels take first, and then a kernel's ``own``."""
+        start, rows = _stacked(block.curves)
         variances = zip(self.noise.sigma2, self.noise.variances(block), strict=True)
         noise = np.concatenate([each / sigma2 for sigma2, each in variances])
         data = (start, rows.time, rows.value, noise, block.covariates)
-        tables = (self.grid, loadings, self._gram, self._offsets)
-        return Posterior(*condition(*data, *tables, size, with_covariance))
+        return *data, self.grid, loadings, self._gram, self._offsets, *own
 
     @cached_property
     def _loadings(self) -> Floats:
@@ -200,3 +274,12 @@ class KarhunenLoeve:
         """A column for each function, in units of the noise."""
         scaled = functions / np.sqrt(self.noise.sigma2)[:, None]
         return np.ascontiguousarray(scaled.reshape(len(scaled), self.mu.size).T)
+
+
+def _stacked(curves: Sequence[Curves]) -> tuple[Integers, Curves]:
+    """The predictors' rows end to end, and where each (predictor, subject) starts."""
+    if len(curves) == 1:
+        return curves[0].start[None], curves[0]
+    firsts = np.cumsum([0, *(len(each.time) for each in curves[:-1])])
+    start = np.stack([each.start for each in curves]) + firsts[:, None]
+    return start, Curves.concatenate(curves)

@@ -45,31 +45,21 @@ def condition(
         for j in range(len(start)):
             n_points += start[j, i + 1] - start[j, i]
         if n_points > max_points:
-            for a in range(rank):
-                xty[a] = 0.0
-                for b in range(rank):
-                    rows[a, b] = 1.0 if a == b else 0.0
+            _reset(rows, xty)
 
         k = 0
         for j in range(len(start)):
             for at in range(start[j, i], start[j, i + 1]):
                 node, share = _locate(grid, time[at])
                 node += j * len(grid)
-                residual = value[at] * offsets[node, 0] - _at(offsets, node, share, 1)
-                for c in range(covariates.shape[1]):
-                    residual -= covariates[i, c] * _at(offsets, node, share, 2 + c)
+                residual = value[at] * offsets[node, 0]
+                residual -= _mean(offsets, node, share, covariates, i)
                 if n_points <= max_points:
                     nodes[k], shares[k], whitened[k] = node, share, residual
                     lower[k, k] = noise[at]
                     k += 1
-                    continue
-                for a in range(rank):
-                    h[a] = _at(loadings, node, share, a)
-                for a in range(rank):
-                    weighted = h[a] / noise[at]
-                    xty[a] += weighted * residual
-                    for b in range(rank):
-                        rows[a, b] += weighted * h[b]
+                else:
+                    _add(loadings, node, share, residual, noise[at], h, rows, xty)
 
         if n_points > max_points:
             _invert(rows, xty, whitened)
@@ -88,6 +78,145 @@ def condition(
         if with_covariance:
             _pack(rows, k, size, n_points <= max_points, packed, i)
     return means, packed
+
+
+@kernel
+def krige(
+    start: Integers,
+    time: Floats,
+    value: Floats,
+    noise: Floats,
+    covariates: Floats,
+    grid: Floats,
+    loadings: Floats,
+    gram: Floats,
+    offsets: Floats,
+    target_start: Integers,
+    target_time: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The posterior mean and variance of each subject's curves, at its own targets.
+
+    The arguments are those of ``condition``, and the targets are laid out as the
+    observations are. Then come each subject's r' V^-1 r and log det V, for its
+    residuals r and their covariance V. All are in units of sigma.
+    """
+    n_subjects, rank = start.shape[1] - 1, loadings.shape[1]
+    means, variances = np.zeros(len(target_time)), np.zeros(len(target_time))
+    squares, log_dets = np.zeros(n_subjects), np.zeros(n_subjects)
+    max_points = 2 * rank
+    nodes, shares = np.empty(max_points + 1, np.int64), np.empty(max_points + 1)
+    lower, whitened = np.empty((max_points, max_points)), np.empty(max_points + 1)
+    rows, xty, h = np.empty((max_points, rank)), np.empty(rank), np.empty(rank)
+    solved = np.empty(max_points + 1)
+
+    for i in range(n_subjects):
+        n_points = 0
+        for j in range(len(start)):
+            n_points += start[j, i + 1] - start[j, i]
+        is_few = n_points <= max_points
+        if not is_few:
+            _reset(rows, xty)
+        k = 0
+        for j in range(len(start)):
+            for at in range(start[j, i], start[j, i + 1]):
+                node, share = _locate(grid, time[at])
+                node += j * len(grid)
+                residual = value[at] * offsets[node, 0]
+                residual -= _mean(offsets, node, share, covariates, i)
+                if is_few:
+                    nodes[k], shares[k], whitened[k] = node, share, residual
+                    lower[k, k] = noise[at]
+                    k += 1
+                else:
+                    _add(loadings, node, share, residual, noise[at], h, rows, xty)
+                    squares[i] += residual * residual / noise[at]
+                    log_dets[i] += math.log(noise[at])
+
+        if is_few:
+            _factorise(gram, nodes, shares, k, lower, whitened)
+            product = 1.0
+            for a in range(k):
+                squares[i] += whitened[a] * whitened[a]
+                product *= lower[a, a]
+                if a == k - 1 or a % 8 == 7:  # One logarithm serves several pivots.
+                    log_dets[i] -= 2 * math.log(product)
+                    product = 1.0
+        else:
+            _invert(rows, xty, whitened)
+            k = rank
+            for a in range(k):
+                squares[i] -= whitened[a] * whitened[a]
+                log_dets[i] -= 2 * math.log(rows[a, a])
+
+        for j in range(len(start)):
+            for at in range(target_start[j, i], target_start[j, i + 1]):
+                node, share = _locate(grid, target_time[at])
+                node += j * len(grid)
+                mean, explained = _mean(offsets, node, share, covariates, i), 0.0
+                if not is_few:
+                    for a in range(rank):
+                        h[a] = _at(loadings, node, share, a)
+                for a in range(k):
+                    if is_few:
+                        entry = _covariance(gram, nodes[a], shares[a], node, share)
+                        for b in range(a):
+                            entry -= lower[a, b] * solved[b]
+                        solved[a] = entry = entry * lower[a, a]
+                    else:
+                        entry = 0.0
+                        for b in range(a + 1):
+                            entry += rows[a, b] * h[b]
+                    mean += whitened[a] * entry
+                    explained += entry * entry
+                if is_few:
+                    explained = _covariance(gram, node, share, node, share) - explained
+                means[at], variances[at] = mean, max(explained, 0.0)
+    return means, variances, squares, log_dets
+
+
+@subroutine
+def _mean(
+    offsets: Floats, node: int, share: float, covariates: Floats, i: int
+) -> float:
+    mean = _at(offsets, node, share, 1)
+    for c in range(covariates.shape[1]):
+        mean += covariates[i, c] * _at(offsets, node, share, 2 + c)
+    return mean
+
+
+@subroutine
+def _covariance(gram: Floats, node: int, share: float, other: int, its: float) -> float:
+    entry = _at(gram, node, share, other)
+    return entry + its * (_at(gram, node, share, other + 1) - entry)
+
+
+@subroutine
+def _reset(precision: Floats, xty: Floats) -> None:
+    for a in range(len(xty)):
+        xty[a] = 0.0
+        for b in range(len(xty)):
+            precision[a, b] = 1.0 if a == b else 0.0
+
+
+@subroutine
+def _add(
+    loadings: Floats,
+    node: int,
+    share: float,
+    residual: float,
+    noise: float,
+    h: Floats,
+    precision: Floats,
+    xty: Floats,
+) -> None:
+    """Add one observation to the scores' normal equations."""
+    for a in range(len(h)):
+        h[a] = _at(loadings, node, share, a)
+    for a in range(len(h)):
+        weighted = h[a] / noise
+        xty[a] += weighted * residual
+        for b in range(len(h)):
+            precision[a, b] += weighted * h[b]
 
 
 @subroutine
@@ -127,8 +256,7 @@ def _factorise(
     """
     for j in range(n):
         for k in range(j + 1):
-            entry = _at(gram, nodes[j], shares[j], nodes[k])
-            entry += shares[k] * (_at(gram, nodes[j], shares[j], nodes[k] + 1) - entry)
+            entry = _covariance(gram, nodes[j], shares[j], nodes[k], shares[k])
             for m in range(k):
                 entry -= lower[j, m] * lower[k, m]
             if k < j:

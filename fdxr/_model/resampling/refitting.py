@@ -62,7 +62,8 @@ class Refitter:
         require_data(ds, name_of(method), call)
         _require_keywords(method, call, keywords)
         with captured_warnings(pass_on=True) as warnings:
-            observations = read_curves(ds, x, y, keywords.get("time"))
+            of_curves = ("time", "x_transform", "noise_sd", "moments")
+            observations, _ = read_curves(ds, x, y, *map(keywords.get, of_curves))
             response = (
                 None if y is None and is_optional else _read(observations, y, keywords)
             )
@@ -200,6 +201,7 @@ def _needed(observations: Observations, covariates: Sequence[str]) -> xr.Dataset
     layout, ds = observations.layout, observations.dataset
     subject = layout.subject
     keep = {layout.time, layout.obs, *observations.predictors, *BOOKKEEPING}
+    keep |= set(observations.noise_sd.values())
     if isinstance(layout, Ragged):
         keep.add(layout.count)
     if subject in ds.xindexes:

@@ -45,7 +45,7 @@ def cross_validation_of(
         interval: str = "response",
         horizon: Any = None,
         at: Any = None,
-        outside: str = "nearest",
+        outside: str | None = None,
         progress: bool = False,
         **keywords: Any,
     ) -> xr.Dataset:
@@ -99,7 +99,7 @@ def cross_validation_of(
         True
         """
         require_level(level)
-        require_choice("outside", outside, OUTSIDE)
+        require_choice("outside", outside or "nearest", OUTSIDE)
         refitter, observations = Refitter.read(
             fit, "cross_validate", ds, x, y, keywords
         )

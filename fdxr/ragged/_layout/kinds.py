@@ -71,6 +71,15 @@ class Layout(abc.ABC):
         variables = self.dataset.variables.items()
         return {n: v for n, v in variables if self.obs in v.dims and n != OWNER}
 
+    def frame(self) -> xr.Dataset:
+        """The Dataset without its data, on which results can be laid out likewise."""
+        ds, ours = self.dataset, {self.subject, self.obs}
+        kept = {self.time, getattr(self, "count", None), *ds.coords}
+        others = [
+            n for n, v in ds.variables.items() if n not in kept or set(v.dims) - ours
+        ]
+        return ds.drop_vars(others).drop_attrs(deep=False)
+
     def require_observed(self, name: Hashable) -> None:
         """Refuse a name that is not that of a variable with a value per observation."""
         require_variable(self.dataset, name)

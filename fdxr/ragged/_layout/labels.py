@@ -108,10 +108,10 @@ def require_distinct(labels: pd.Index | None, what: str) -> None:
         )
 
 
-def keys_of(
+def labels_by_block(
     ds: xr.Dataset, subject: Hashable, partition: Partition, lazy: bool
 ) -> PerBlock:
-    """Each block's hashes of its labels, or of its positions."""
+    """Each block's labels or, if there are none, its positions."""
     labels = labels_of(ds, subject)
     pieces: PerBlock
     if labels is None:
@@ -122,7 +122,7 @@ def keys_of(
         values = labels.to_numpy()
         pieces = [values[span.start : span.stop] for span in partition.subject_ranges()]
         pieces = list(map(_compact, pieces)) if lazy else pieces
-    return partition.map(hash_labels, partition.stream(pieces) if lazy else pieces)
+    return partition.stream(pieces) if lazy else pieces
 
 
 def _compact(labels: np.ndarray) -> np.ndarray | range:

@@ -56,9 +56,15 @@ def along_subjects(layout: Layout, y: Any, what: str = "response") -> xr.DataArr
             f"The {what} needs the subject dimension {subject!r}, but has dimensions "
             f"{y.dims}. If one of them holds the subjects, rename it."
         )
+    return matched(layout, y, what)
+
+
+def matched(layout: Layout, y: xr.DataArray, what: str) -> xr.DataArray:
+    """An array that lies along the subjects, with them first and in their order."""
+    subject = layout.subject
     labels = _label_names(y, subject)
     others = [n for n, c in y.coords.items() if subject in c.dims and n not in labels]
-    y = _matched(layout, y.drop_vars(others).transpose(subject, ...), what)
+    y = _reindexed(layout, y.drop_vars(others).transpose(subject, ...), what)
     return y if subject in y.coords else y.assign_coords(layout.subject_coords)
 
 
@@ -88,7 +94,7 @@ def _labelled(layout: Layout, y: Any, what: str) -> xr.DataArray:
     return xr.DataArray(values, coords, dims, name=name or what)
 
 
-def _matched(layout: Layout, y: xr.DataArray, what: str) -> xr.DataArray:
+def _reindexed(layout: Layout, y: xr.DataArray, what: str) -> xr.DataArray:
     subject = layout.subject
     ours, theirs = labels_of(layout.dataset, subject), labels_of(y, subject)
     if ours is None or theirs is None:

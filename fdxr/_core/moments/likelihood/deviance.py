@@ -56,7 +56,15 @@ class SubjectDesigns:
 
     def reparametrised(self, matrix: Floats) -> Self:
         """The designs for new coefficients, which ``matrix`` maps to the old."""
-        return replace(self, design=self.design @ matrix)
+        designs = replace(self, design=self.design @ matrix)
+        if matrix.shape[1] == len(matrix):
+            return designs
+        reduced = self.of(self.start, designs.design, self.value)
+        return replace(
+            reduced,
+            residual_df=reduced.residual_df + self.residual_df,
+            residual_ss=reduced.residual_ss + self.residual_ss,
+        )
 
     def minus(self, mean: Floats, regressors: Floats | None = None) -> Self:
         """Residuals about the coefficients ``mean``, or ``regressors @ mean``."""

@@ -9,42 +9,16 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from fdxr._core.arrays import Floats
 from fdxr._core.linalg import positions
 from fdxr._core.moments.likelihood.deviance import Deviance, SubjectDesigns
 from fdxr._core.moments.likelihood.objective import NoisePenalty, cholesky, minimise
-from fdxr._core.splines import bspline_basis, difference_penalty
+from fdxr._core.splines import difference_penalty
 
 # The penalties on differences of neighbouring log variances, and on their level.
 _DIFFERENCE_PENALTY = 1.0
 _LEVEL_PENALTY = 0.002
-
-
-@functools.cache
-def roughness_basis(n_splines: int, order: int) -> Floats:
-    """Orthonormal functions of rising roughness, as columns of spline coefficients.
-
-    Roughness is the size of the derivative of this order. The first functions are the
-    polynomials that have none, by degree.
-    """
-    nodes, weights = legendre.leggauss(4)
-    n_intervals = n_splines - 3
-    time = (np.arange(n_intervals)[:, None] + (nodes + 1) / 2).ravel() / n_intervals
-    weights = np.tile(weights / 2 / n_intervals, n_intervals)
-    splines = bspline_basis(time, n_splines)
-    white = np.linalg.inv(np.linalg.cholesky(splines.T * weights @ splines)).T
-    if order <= 2:
-        derivative = bspline_basis(time, n_splines, order)
-        roughness = derivative.T * weights @ derivative
-    else:
-        roughness = difference_penalty(n_splines, order)
-    rotation = np.linalg.eigh(white.T @ roughness @ white)[1]
-    polynomials = legendre.legvander(2 * time - 1, order - 1)
-    polynomials *= np.sqrt(2 * np.arange(order) + 1)
-    rotation[:, :order] = (splines @ white).T * weights @ polynomials
-    return white @ rotation
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,13 @@ pilot's deviance: a one-step estimator.
 
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
 from fdxr._core.arrays import Floats, Integers
-from fdxr._core.curves import Additive, Block, Source
+from fdxr._core.curves import Additive, Block, Source, row_batches
 from fdxr._core.linalg import positions, triangle
 from fdxr._core.moments.likelihood.deviance import (
     Deviance,
@@ -59,6 +58,7 @@ class MixedModelFit:
     factor: Floats
     noise: float
     penalty: float
+    df: float  # the effective degrees of freedom of the covariance
     iterations: int
     converged: bool
 
@@ -106,6 +106,7 @@ def fit_mixed_model(
         spec.scale @ fit.point.factor,
         float(fit.point.noise),
         float(np.exp(np.log(below).sum() / max(len(below), 1))),
+        float(np.tril(fit.point.effective_df()).sum()),
         iterations + fit.iterations,
         fit.converged,
     )
@@ -171,7 +172,9 @@ class GradientAndInformation(Additive):
                 deviance.noise_fisher,
             )
 
-        return functools.reduce(operator.add, map(of_batch, _batches(block)))
+        start = np.sum([curves.start for curves in block.curves], axis=0)
+        parts = (of_batch(block.take(each)) for each in row_batches(start, _BATCH_ROWS))
+        return functools.reduce(operator.add, parts)
 
     def one_step_update(
         self, pilot: PenalisedDeviance, mean_shift: Floats
@@ -191,13 +194,6 @@ class GradientAndInformation(Additive):
         quadratic = _Quadratic(whiten, centre, pilot.noise, gradient, fisher)
         at = functools.partial(_QuadraticDeviance, quadratic)
         return replace(pilot, deviance_at=at, n_observations=self.n_observations)
-
-
-def _batches(block: Block) -> Iterator[Block]:
-    before = sum(curves.start for curves in block.curves)
-    cuts = np.flatnonzero(np.diff(np.asarray(before)[:-1] // _BATCH_ROWS)) + 1
-    for first, last in pairwise([0, *cuts, len(block)]):
-        yield block.take(slice(first, last))
 
 
 @dataclass(frozen=True)

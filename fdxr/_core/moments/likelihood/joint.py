@@ -138,9 +138,12 @@ class _MarginalScores:
         ):
             here = rows_of(first, curves.counts)
             first = first + curves.counts
-            scaled = functions.T / noise**0.5
-            design[here] = interpolate(self.grid, scaled, curves.time).T
-            value[here] = _residuals(curves, self.grid, mean) / noise**0.5
+            known = 0.0 if curves.known_variance is None else curves.known_variance
+            deviation = np.sqrt(noise + known)
+            design[here] = (
+                interpolate(self.grid, functions.T, curves.time) / deviation
+            ).T
+            value[here] = _residuals(curves, self.grid, mean) / deviation
         return SubjectDesigns.of(start, design, value)
 
 
@@ -152,6 +155,8 @@ def _credible_noise(
     A smoother of products can report almost none, and that predictor would then
     dominate the others.
     """
+    if curves.known_variance is not None:  # Then it is a likelihood's estimate.
+        return float(marginal.sigma2[0])
     design = interpolate(grid, functions[:_MAX_SCORES], curves.time).T
     residuals = _residuals(curves, grid, marginal.mu)
     diagonal = DiagonalModel.start(SubjectDesigns.of(curves.start, design, residuals))

@@ -1,57 +1,114 @@
-"""One predictor's mean, covariance and noise, in a basis of splines."""
+"""One predictor's mean, covariance and noise, by penalised likelihood."""
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fdxr._core.arrays import Floats, Integers
-from fdxr._core.curves import Block
-from fdxr._core.moments.likelihood.deviance import MeanEquations, SubjectDesigns
-from fdxr._core.moments.likelihood.diagonal import DiagonalModel, roughness_basis
+from fdxr._core.curves import Curves
+from fdxr._core.moments.likelihood.basis import (
+    FunctionBasis,
+    SplineBasis,
+    across_gaps,
+    unwarped,
+)
+from fdxr._core.moments.likelihood.deviance import Deviance
+from fdxr._core.moments.likelihood.diagonal import DiagonalModel
 from fdxr._core.moments.likelihood.fit import MixedModelSpec, fit_mixed_model, pilot_of
+from fdxr._core.moments.likelihood.initial import (
+    CurveModel,
+    InitialFit,
+    choose_basis,
+    is_clear,
+    mean_shapes,
+)
 from fdxr._core.moments.likelihood.objective import ROUGHLY, PenalisedDeviance, minimise
 from fdxr._core.moments.standard import MIN_NOISE, Moments, StandardData
-from fdxr._core.splines import bspline_basis
 
-_MIN_SPLINES, _MORE_SPLINES = 14, (20, 28, 40)
-_MANY_SUBJECTS = 20_000
 # Orders of the derivative that measures roughness. The first also serves the mean.
 _ORDERS = (2, 1, 4)
-# In units of deviance: the gain per observation that justifies more splines, and the
-# tolerance within which the lower order wins.
-_GAIN_EACH = 0.01
-_TIE = 1e-3
+_TIE = 1e-3  # in units of deviance: within it, the lower order wins
+_MIN_RESOLVED = 14
+# The numbers of functions to try where the visits are too far apart to show more.
+_FEW_FUNCTIONS = (2, 3, 4, 6, 9)
+# The other functions start with this share of the noise variance, and so stay
+# negligible unless far more subjects than the pilot's insist.
+_NEGLIGIBLE = 1e-3
 
 
-def estimate(data: StandardData, grid: Floats) -> Moments:
-    """The moments of the first predictor, by penalised likelihood."""
+def estimate(data: StandardData, grid: Floats, n_splines: int | None = None) -> Moments:
+    """The moments of the first predictor."""
     pilot, is_whole = pilot_of(data)
-    coarse = _coarse_fit(pilot, data.n_subjects)
-    fits = {order: _start(coarse, order) for order in _ORDERS}
-    order = min(fits, key=lambda k: fits[k][1].marginal_deviance() + _TIE * k)
-    initial = _refined(coarse, pilot)
-    scale, start = fits[order] if initial is coarse else _start(initial, order)
-    size = len(initial.mean)
-    designs_of = functools.partial(_spline_designs, size)
-    spec = MixedModelSpec(designs_of, scale, _groupings(size), _mean_shapes(size))
+    coarse, initial, uneven_times = choose_basis(data, pilot, n_splines)
+    model, size = initial.model, len(initial.mean)
+    splines = coarse.model.basis
+    assert isinstance(splines, SplineBasis)
+
+    starts = {order: _start(coarse, order) for order in _ORDERS}
+    order = min(starts, key=lambda k: starts[k].point.marginal_deviance() + _TIE * k)
+    start = starts[order] if initial is coarse else _start(initial, order)
+    if initial is coarse and n_splines is None:
+        start = _smoothest(coarse, start, _max_functions(pilot.curves[0], splines))
+
+    spec = MixedModelSpec(
+        model.designs, start.scale, _groupings(size), mean_shapes(size)
+    )
     source = None if is_whole else data.source
-    fit = fit_mixed_model(spec, start, initial.mean[None], pilot, source)
-    functions = bspline_basis(grid, size) @ roughness_basis(size, _ORDERS[0])
-    factor = functions @ fit.factor
+    fit = fit_mixed_model(spec, start.point, initial.mean[None], pilot, source)
+    factor, noise = _most_noise(model.basis, pilot.curves[0], fit.factor, fit.noise)
+    functions = functools.partial(_functions, model, np.c_[fit.mean[0], factor])
+    if uneven_times is not None:
+        functions = functools.partial(across_gaps, functions, uneven_times)
+    values, n_rows = functions(grid), max(pilot.n_observations, 1)
+    # The likelihood does not count what the detail has absorbed of the noise.
+    noise /= 1 - is_whole * min(model.detail_df / n_rows, 0.5)
+    if data.noise is not None:
+        noise = data.noise.sigma2[0]
     return Moments(
-        mu=functions @ fit.mean[0],
-        v_a=factor @ factor.T,
-        sigma2=np.array([max(fit.noise, MIN_NOISE)]),
+        mu=values[0],
+        v_a=values[1:].T @ values[1:],
+        sigma2=np.array([max(noise, MIN_NOISE)]),
         tuning={
-            "n_splines": size,
+            "n_splines": n_splines or len(getattr(model.basis, "coefficients", ())),
+            "n_functions": start.n_functions,
+            "warped": int(splines.warp is not unwarped),
             "roughness_order": order,
             "penalty": fit.penalty,
-            "dispersion": float(start.dispersion),
+            "dispersion": float(start.point.dispersion),
+            "covariance_df": fit.df,
+            "detail_df_share": model.detail_df / n_rows,
             "iterations": fit.iterations,
             "converged": int(fit.converged),
         },
+        functions=functions,
     )
+
+
+def _most_noise(
+    basis: FunctionBasis, curves: Curves, factor: Floats, noise: float
+) -> tuple[Floats, float]:
+    """Of the fits that the data cannot tell apart, the one with the smoothest curves.
+
+    With a function for each time and no replicates, variance that is common to every
+    direction could be the curves' or the noise's. It goes to the noise.
+    """
+    times, (begin, end) = np.unique(curves.time), curves.gaps()
+    if (
+        not 1 < len(times) <= len(factor)
+        or (begin == end).any()
+        or curves.known_variance is not None
+    ):
+        return factor, noise
+    _, sizes, rotation = np.linalg.svd(basis(times) @ factor, full_matrices=False)
+    kept = np.sqrt(1 - (sizes[-1] / np.maximum(sizes, 1e-300)) ** 2)
+    return factor @ rotation.T * kept, noise + sizes[-1] ** 2
+
+
+def _functions(model: CurveModel, coefficients: Floats, time: Floats) -> Floats:
+    values = (model.basis(time) @ coefficients).T
+    values[0] += model.offset(time)
+    return values
 
 
 def _groupings(size: int) -> list[Integers]:
@@ -61,78 +118,59 @@ def _groupings(size: int) -> list[Integers]:
     return [np.zeros_like(row), octave[row], octave[np.abs(row - column)]]
 
 
-def _mean_shapes(size: int) -> list[Floats]:
-    """Prior variances that are level up to some roughness, then fall by some power."""
-    return [
-        1 / (1 + (np.arange(size) / corner) ** power)
-        for corner in (0.5, 2, 5, 12)
-        for power in (2, 4, 8)
-    ]
-
-
-def _spline_designs(n_splines: int, block: Block) -> SubjectDesigns:
-    curves = block.curves[0]
-    splines = bspline_basis(curves.time, n_splines)
-    designs = SubjectDesigns.of(curves.start, splines, curves.value)
-    return designs.reparametrised(roughness_basis(n_splines, _ORDERS[0]))
-
-
 @dataclass(frozen=True)
-class InitialFit:
-    """A mean, a diagonal covariance about it, and their marginal deviance."""
+class _Start:
+    """A roughly converged fit, whose coefficients ``scale`` maps to the basis's."""
 
-    mean: Floats
-    diagonal: DiagonalModel
-    marginal_deviance: float
-
-
-def _initial_fit(pilot: Block, n_splines: int, dispersion: float) -> InitialFit:
-    designs = _spline_designs(n_splines, pilot)
-    shapes = _mean_shapes(n_splines)
-    mean, diagonal = np.zeros(n_splines), DiagonalModel.start(designs, dispersion)
-    for _ in range(2):
-        equations = MeanEquations.of(diagonal.deviance, np.ones((len(designs), 1)))
-        mean, cost = equations.unwhitened(diagonal.factor, mean[None]).solve(shapes)
-        diagonal = replace(diagonal, designs=designs.minus(mean)).fitted()
-    return InitialFit(mean, diagonal, diagonal.marginal_deviance() + cost)
+    scale: Floats
+    point: PenalisedDeviance
+    n_functions: int
 
 
-def _coarse_fit(pilot: Block, n_subjects: int) -> InitialFit:
-    # Large data resolve more detail than their pilot would choose.
-    n_splines = _MIN_SPLINES + 2 * (n_subjects > _MANY_SUBJECTS)
-    # With heavy tails the marginal likelihood undersmooths, so the deviance is divided
-    # by a dispersion, as in quasi-likelihood. We use the square root of the estimated
-    # overdispersion: part of it is variation in the subjects' scale, which barely
-    # affects the shape of the covariance.
-    dispersion = _initial_fit(pilot, n_splines, 1.0).diagonal.overdispersion() ** 0.5
-    return _initial_fit(pilot, n_splines, dispersion)
-
-
-def _refined(initial: InitialFit, pilot: Block) -> InitialFit:
-    """Add splines while they clearly lower the marginal deviance."""
-    time = pilot.curves[0].time
-    # With a spline for every time, noise could not be told from the curves.
-    max_splines = 0.75 * len(np.unique(time.round(9)))
-    for n_splines in (n for n in _MORE_SPLINES if n <= max_splines):
-        finer = _initial_fit(pilot, n_splines, initial.diagonal.dispersion)
-        # Two standard errors, so that a few outlying subjects cannot decide.
-        gains = initial.diagonal.deviance.each - finer.diagonal.deviance.each
-        chance = 2 * np.sqrt(len(gains)) * gains.std() / initial.diagonal.dispersion
-        gain = initial.marginal_deviance - finer.marginal_deviance
-        if not gain > chance + _GAIN_EACH * len(time):
-            break
-        initial = finer
-    return initial
-
-
-def _start(initial: InitialFit, order: int) -> tuple[Floats, PenalisedDeviance]:
-    """The ``scale`` and a roughly converged fit, for this order of roughness."""
-    size, residuals = len(initial.mean), initial.diagonal.designs
-    from_splines = np.linalg.inv(roughness_basis(size, _ORDERS[0]))
-    rotation = from_splines @ roughness_basis(size, order)
-    rotated = replace(initial.diagonal, designs=residuals.reparametrised(rotation))
-    diagonal = rotated.fitted()
-    scale = rotation @ diagonal.factor
+def _start(initial: InitialFit, order: int, n_functions: int | None = None) -> _Start:
+    """The fit with this order of roughness, in all of the functions or the first."""
+    basis, diagonal = initial.model.basis, initial.diagonal
+    residuals, size = diagonal.designs, len(initial.mean)
+    rotation, n_functions = np.eye(size), n_functions or size
+    if order != _ORDERS[0] and isinstance(basis, SplineBasis):
+        rotation = basis.reordered(order)
+    if order != _ORDERS[0] or n_functions < size:
+        designs = residuals.reparametrised(rotation[:, :n_functions])
+        logs = np.r_[diagonal.logs[:n_functions], diagonal.logs[-1]]
+        diagonal = DiagonalModel(designs, logs, diagonal.dispersion).fitted()
+    rest = np.full(size - n_functions, np.sqrt(_NEGLIGIBLE * diagonal.noise))
+    scale = rotation * np.r_[np.diag(diagonal.factor), rest]
     scaled = residuals.reparametrised(scale)
-    start = PenalisedDeviance.start(scaled, diagonal.noise, diagonal.dispersion)
-    return scale, minimise(start, ROUGHLY).point
+    point = PenalisedDeviance.start(scaled, diagonal.noise, diagonal.dispersion)
+    return _Start(scale, minimise(point, ROUGHLY).point, n_functions)
+
+
+def _max_functions(curves: Curves, basis: SplineBasis) -> float:
+    """How many functions the gaps between a subject's visits can tell from noise."""
+    begin, end = map(basis.warp, curves.gaps())
+    # At a few shared times nothing lies between visits, and the fit should match them.
+    is_saturated = len(np.unique(curves.time)) <= basis.coefficients.shape[1]
+    if is_saturated or not len(begin):
+        return np.inf
+    return 1 + 1 / max(float(np.quantile(end - begin, 0.02)), 1e-9)
+
+
+def _smoothest(initial: InitialFit, full: _Start, max_functions: float) -> _Start:
+    """The fit with the fewest functions that the full one does not clearly beat.
+
+    Variation between visits that are far apart looks like noise. Heavy tails then tip
+    the likelihood towards wiggles, since those can fit a few large errors.
+    """
+    if max_functions >= _MIN_RESOLVED:
+        return full
+    for n_functions in _FEW_FUNCTIONS:
+        if n_functions >= full.n_functions:
+            break
+        few = _start(initial, _ORDERS[0], n_functions)
+        ours, theirs = few.point.deviance, full.point.deviance
+        assert isinstance(ours, Deviance)
+        assert isinstance(theirs, Deviance)
+        gain = few.point.marginal_deviance() - full.point.marginal_deviance()
+        if not is_clear(gain, (ours.each - theirs.each) / full.point.dispersion):
+            return few
+    return full

@@ -6,7 +6,7 @@ The Fisher information gives the sampling error of the mean and eigenfunctions. 
 of Fisher scoring gives the variance that the smoother lost or took for noise.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -16,7 +16,6 @@ from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block
 from fdxr._core.grid import to_unit
 from fdxr._core.linalg import positions
-from fdxr._core.pace.scores import weighted_rss
 from fdxr._core.process.expansion import KarhunenLoeve
 
 _N_COSINES = 12
@@ -35,7 +34,15 @@ class MomentUncertainty:
     sigma2: Floats  # (predictor,), no less than the estimate
 
     @classmethod
-    def estimate(cls, expansion: KarhunenLoeve, sample: Block, n_subjects: int) -> Self:
+    def estimate(
+        cls,
+        expansion: KarhunenLoeve,
+        sample: Block,
+        n_subjects: int,
+        *,
+        is_complete: bool = False,
+    ) -> Self:
+        """``is_complete`` says that any lost variation is modelled elsewhere."""
         n_small = np.searchsorted(np.cumsum(sample.counts), _OBSERVATIONS)
         sample = sample.take(slice(np.clip(n_small, _MIN_SUBJECTS, _SUBJECTS)))
         basis, penalty, noise_share = _basis(expansion)
@@ -48,7 +55,9 @@ class MomentUncertainty:
         per_unit = np.r_[1 / probe, 1.0]
         fisher = likelihood.fisher[added, added] * np.outer(per_unit, per_unit)
         gradient = likelihood.gradient[added] * per_unit
-        step = _step(fisher, gradient, len(sample) / n_subjects)
+        step = np.zeros(len(gradient))
+        if not is_complete:
+            step = _step(fisher, gradient, len(sample) / n_subjects)
 
         # The covariance of the estimated mean is multiplied by 1 + q + d, for q
         # covariates and d = mean tr(I - Cov(z | data)) effective scores. This assumes
@@ -63,14 +72,9 @@ class MomentUncertainty:
         return cls(np.tensordot(factor.T, basis, 1), sigma2)
 
     def inflate(self, expansion: KarhunenLoeve) -> KarhunenLoeve:
-        """The curves with the added scores last. Their functions are not orthogonal."""
-        functions = [expansion.eigenfunctions, self.factor / expansion.scale[:, None]]
-        return replace(
-            expansion,
-            eigenvalues=np.r_[expansion.eigenvalues, np.ones(len(self.factor))],
-            eigenfunctions=np.concatenate(functions),
-            noise=expansion.noise.scaled(self.sigma2 / expansion.noise.sigma2),
-        )
+        """The curves with the added scores last."""
+        noise = expansion.noise.scaled(self.sigma2 / expansion.noise.sigma2)
+        return expansion.extended(self.factor, noise)
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,7 @@ class _Likelihood:
         scores, effective = np.concatenate(means), np.diag(information)
 
         df = sample.n_observations - effective.sum()
-        rss = weighted_rss(expansion, sample, scores)
+        rss = expansion.distances(sample).squared.sum() - np.sum(scores**2)
         gradient = np.r_[(scores**2).sum(axis=0) - effective, rss - df]
         mixed = (effective - squares.sum(axis=1))[:, None]
         fisher = np.block([[squares, mixed], [mixed.T, df - mixed.sum()]])
@@ -116,7 +120,7 @@ def _basis(expansion: KarhunenLoeve) -> tuple[Floats, Floats, Floats]:
     cosines = np.sqrt(2) * np.cos(np.pi * (k - 1) * u) / k
     edges = np.exp(-_N_COSINES * np.array([u, 1 - u]))  # There the cosines are flat.
     penalty = np.r_[k[:, 0], 1, 1]
-    variance = (expansion.factor**2).sum(axis=0).mean(axis=1) + expansion.noise.sigma2
+    variance = expansion.variance.mean(axis=1) + expansion.noise.sigma2
     basis = np.kron(np.diag(np.sqrt(variance)), np.r_[cosines, edges])
     return (
         basis.reshape(-1, n_predictors, len(grid)),

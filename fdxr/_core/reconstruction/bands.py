@@ -8,7 +8,8 @@ from scipy.special import ndtr
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, batches
 from fdxr._core.grid import interpolate, to_unit
-from fdxr._core.process.expansion import KarhunenLoeve, Posterior, quadratic_forms
+from fdxr._core.process.expansion import Posterior, quadratic_forms
+from fdxr._core.reconstruction.predictive import PredictiveModel
 from fdxr._core.regression.calibration import normal_multiplier, with_interval
 
 BANDS = ("pointwise", "simultaneous")
@@ -19,14 +20,13 @@ _NEWTON_STEPS = 6
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """The curves from the first ``n_components`` of ``expansion``.
+    """The curves from the first ``n_components`` of the model's expansion.
 
-    The standard error is their root mean squared error under ``inflated``, which allows
-    for the error of the moments: its conditional variance plus a squared bias.
+    The standard error is their root mean squared error under the predictive model: its
+    conditional variance, plus a squared bias, plus what it leaves unresolved.
     """
 
-    expansion: KarhunenLoeve
-    inflated: KarhunenLoeve
+    model: PredictiveModel
     n_components: int
     times: Floats
     derivative: int
@@ -34,27 +34,36 @@ class Reconstruction:
     level: float
 
     def __call__(self, block: Block) -> dict[str, Floats]:
-        expansion, inflated = self.expansion, self.inflated
+        model, expansion = self.model, self.model.expansion
         scores = expansion.scores(block)[:, : self.n_components]
         weights = np.c_[np.ones(len(block)), block.covariates, scores]
         leading = expansion.factor[: self.n_components]
         terms = np.r_[expansion.mu[None], expansion.covariate_effect, leading]
-        at_times = self._at(terms, self.times)
-        prediction = np.tensordot(weights, at_times, 1)
+        prediction = np.tensordot(weights, self._at(terms, self.times), 1)
 
+        inflated = model.smooth_inflated if self.derivative else model.inflated
+        unresolved = model.unresolved * (not self.derivative)
         functions = self._at(inflated.factor, self.times)
-        standard_error = np.empty_like(prediction)
+        # Its first scores are the expansion's, on another scale.
+        rescaled = np.sqrt(
+            expansion.eigenvalues / inflated.eigenvalues[: expansion.rank]
+        )
+        variance = np.empty_like(prediction)
         factor = np.full((*prediction.shape[:2], 1), normal_multiplier(self.level))
         for batch, error in inflated.posteriors(block):
-            error.mean[:, : self.n_components] -= scores[batch]
-            standard_error[batch] = _root_mean_square(error, functions)
+            error.mean[:, : self.n_components] -= (
+                scores[batch] * rescaled[: self.n_components]
+            )
+            variance[batch] = _mean_square(error, functions)
             if self.band == "simultaneous":
-                length = _path_length(error, self._at(inflated.factor, expansion.grid))
+                on_grid = self._at(inflated.factor, expansion.grid)
+                length = _path_length(error, on_grid, unresolved)
                 factor[batch, :, 0] = tube_multiplier(length, self.level)
-        return with_interval(prediction, standard_error, factor)
+        variance += interpolate(expansion.grid, unresolved, self.times)
+        return with_interval(prediction, np.sqrt(variance, out=variance), factor)
 
     def _at(self, functions: Floats, times: Floats) -> Floats:
-        grid = self.expansion.grid
+        grid = self.model.expansion.grid
         if not self.derivative:
             return interpolate(grid, functions, times)
         from scipy.interpolate import CubicSpline  # Slow to import, and rarely needed.
@@ -63,22 +72,26 @@ class Reconstruction:
         return spline(to_unit(times, grid), 1) / np.ptp(grid)
 
 
-def _root_mean_square(error: Posterior, functions: Floats) -> Floats:
-    """The RMS error of the curves, given functions (score, predictor, time)."""
-    columns = functions.reshape(len(functions), -1)
+def _mean_square(error: Posterior, functions: Floats) -> Floats:
+    """The curves' mean squared error, given functions (score, predictor, time)."""
+    columns = functions.reshape(len(functions), np.prod(functions.shape[1:]))
     squares = np.square(error.mean @ columns)
-    for batch in batches(columns.shape[1], _BATCH_NUMBERS // error.packed.shape[1]):
+    for batch in batches(
+        columns.shape[1], _BATCH_NUMBERS // max(error.packed.shape[1], 1)
+    ):
         squares[:, batch] += error.variance(quadratic_forms(columns[:, batch].T))
-    return np.sqrt(squares, out=squares).reshape(len(squares), *functions.shape[1:])
+    return squares.reshape(len(squares), *functions.shape[1:])
 
 
-def _path_length(error: Posterior, functions: Floats) -> Floats:
+def _path_length(error: Posterior, functions: Floats, unresolved: Floats) -> Floats:
     """The sum of the angles between the errors at neighbouring times."""
-    norm = _root_mean_square(error, functions)
-    chord = _root_mean_square(error, np.diff(functions))
+    norm = np.sqrt(_mean_square(error, functions) + unresolved)
+    chord = (
+        _mean_square(error, np.diff(functions)) + unresolved[:, :-1] + unresolved[:, 1:]
+    )
     before, after = norm[..., :-1], norm[..., 1:]
     product = np.maximum(4 * before * after, np.finfo(float).tiny)
-    haversine = np.clip(chord**2 - (after - before) ** 2, 0, product) / product
+    haversine = np.clip(chord - (after - before) ** 2, 0, product) / product
     return 2 * np.arcsin(np.sqrt(haversine)).sum(axis=-1)
 
 

@@ -1,0 +1,193 @@
+"""Finding the rows that no fit should believe: wild values, and copies of other rows.
+
+A value is judged by its leave-one-out residual: how far it is from what the population
+and its subject's other values predict, in standard deviations of that prediction.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri, softmax, stdtr
+
+from fdxr._core.arrays import Booleans, Floats, Integers
+from fdxr._core.curves import Block, Curves, rows_of
+from fdxr._core.process.expansion import KarhunenLoeve
+
+Flags = list[Booleans]  # for each predictor, one for each row
+
+# A wild value inflates its neighbours' residuals. So a subject loses only its worst in
+# each of these first rounds, and then all that are half as bad.
+_SINGLE_ROUNDS = 4
+_MIN_ROWS = 10
+
+# Standardised residuals are taken to be Student's t, but for a share of wild ones,
+# which are Cauchy. These are the bins of their sizes, and the values that are averaged.
+_EDGES = np.r_[0, 1, 1.5, 2, 2.5, 3, 3.5, np.geomspace(4, 4096, 61), np.inf]
+_DF = np.array([1.5, 2, 3, 4, 6, 10, 20, 50, 1000])
+_SCALES = np.geomspace(0.45, 1.3, 20)
+_WILD_SCALES = np.array([8.0, 30.0, 200.0])
+_WILD_SHARES = np.geomspace(1e-6, 0.06, 12)
+_MIN_CUTOFF, _ODDS = 4.0, 2.0
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Which rows to leave out. The arrays have an entry for each predictor."""
+
+    expansion: KarhunenLoeve
+    cutoff: Floats  # for the size of a standardised leave-one-out residual
+    drops_repeats: Booleans
+
+    @classmethod
+    def fitted(cls, expansion: KarhunenLoeve, sample: Block, drops: Booleans) -> Self:
+        """With cutoffs that suit the sample's residuals.
+
+        Wild values inflate the model's variances, and their neighbours' residuals. So
+        the residuals get a scale of their own, and doubtful rows predict no others.
+        """
+        aside = [np.zeros(len(curves.time), bool) for curves in sample.curves]
+        residuals = [each.standardised for each in expansion.left_out(sample, aside)]
+        doubt = _MIN_CUTOFF * np.array(list(map(_scale, residuals)))
+        aside = cls(expansion, doubt, drops).outliers(sample)
+        if any(flags.any() for flags in aside):
+            residuals = [
+                each.standardised for each in expansion.left_out(sample, aside)
+            ]
+        return cls(expansion, np.array(list(map(_cutoff, residuals))), drops)
+
+    def __call__(self, block: Block) -> Block:
+        block = block.without(self.repeats(block))
+        return block.without(self.outliers(block))
+
+    def repeats(self, block: Block) -> Flags:
+        return repeats(block, self.drops_repeats)
+
+    def outliers(self, block: Block) -> Flags:
+        flags = [np.zeros(len(curves.time), bool) for curves in block.curves]
+        # No squared residual exceeds its subject's squared distance.
+        distances = self.expansion.distances(block).squared
+        subjects = np.flatnonzero(distances > self.cutoff.min() ** 2)
+        n_rounds = 0
+        while len(subjects):
+            rows = [
+                rows_of(c.start[subjects], c.counts[subjects]) for c in block.curves
+            ]
+            part = block.take(subjects)
+            excess = self._excess(
+                part, [f[r] for f, r in zip(flags, rows, strict=True)]
+            )
+            worst = np.zeros(len(part))
+            for curves, each in zip(part.curves, excess, strict=True):
+                np.maximum.at(worst, curves.owner, each)
+            limit = np.maximum(
+                worst * (1 - 1e-9 if n_rounds < _SINGLE_ROUNDS else 0.5), 1
+            )
+            for j, curves in enumerate(part.curves):
+                flags[j][rows[j]] |= excess[j] > limit[curves.owner]
+            subjects, n_rounds = subjects[worst > 1], n_rounds + 1
+        return flags
+
+    def _excess(self, block: Block, aside: Flags) -> list[Floats]:
+        """Each remaining row's standardised residual, over its cutoff.
+
+        It is zero for a residual within the population's own deviation. Where the noise
+        is tiny, small faults of the model would otherwise look wild.
+        """
+        expansion, excess = self.expansion, []
+        for j, left_out in enumerate(expansion.left_out(block, aside)):
+            variance = np.maximum(
+                expansion.variance[j], expansion.variance[j].max() / 4
+            )
+            usual = np.interp(block.curves[j].time, expansion.grid, variance)
+            matters = ~aside[j] & (left_out.residual**2 > usual)
+            excess.append(matters * np.abs(left_out.standardised) / self.cutoff[j])
+        return excess
+
+
+def _scale(residuals: Floats) -> float:
+    """Their deviation if they are normal, whatever the largest fifth."""
+    if len(residuals) < _MIN_ROWS:
+        return 1.0
+    return max(float(np.quantile(np.abs(residuals), 0.8) / ndtri(0.9)), 1e-3)
+
+
+def _cutoff(residuals: Floats) -> float:
+    """The size beyond which a residual is likelier to be wild than in the tail.
+
+    Skewed data have true extremes, which raise it. Many gross errors lower it.
+    """
+    scale = _scale(residuals)
+    counts = np.histogram(np.abs(residuals) / scale, _EDGES)[0]
+    tail, wild, log_mixture = _mixtures()
+    posterior = softmax(log_mixture @ counts)
+    odds = (posterior.sum(axis=0) @ wild) / (posterior.sum(axis=1) @ tail + 1e-300)
+    is_tail = (odds < _ODDS) | (_EDGES[:-1] < _MIN_CUTOFF)
+    return scale * float(_EDGES[1:-1][is_tail[:-1]].max())
+
+
+@functools.cache
+def _mixtures() -> tuple[Floats, Floats, Floats]:
+    """Each bin's probability under each t, each wild part, and (as a log) each pair."""
+    survival = 2 * stdtr(_DF[:, None, None], -_EDGES / _SCALES[:, None])
+    tail = -np.diff(survival).reshape(-1, len(_EDGES) - 1)
+    cauchy = np.diff(np.arctan(_EDGES / _WILD_SCALES[:, None])) * 2 / np.pi
+    wild = (_WILD_SHARES[:, None, None] * cauchy).reshape(-1, len(_EDGES) - 1)
+    mixture = tail[:, None] * (1 - wild.sum(axis=1, keepdims=True)) + wild
+    return tail, wild, np.log(mixture)
+
+
+def suspects(curves: Curves) -> Booleans:
+    """Values far from all the others, and from those at nearby times.
+
+    A first fit does without them, since a wild value could hide itself by bending it.
+    """
+    flags = np.zeros(len(curves.value), bool)
+    if len(flags) < _MIN_ROWS:
+        return flags
+    low, middle, high = np.quantile(curves.value, [0.1, 0.5, 0.9], method="nearest")
+    reach = 4 * max(high - middle, middle - low)
+    far = (curves.value > high + reach) | (curves.value < low - reach)
+    if not reach or not far.any():
+        return flags
+    # A narrow peak in the mean is far from the rest too, but not from its neighbours.
+    order = np.argsort(curves.time, kind="stable")
+    places = np.flatnonzero(far[order])
+    first = np.clip(places - 4, 0, len(order) - 9)
+    near = curves.value[order[first[:, None] + np.arange(9)]]
+    low, middle, high = np.quantile(near, [0.25, 0.5, 0.75], axis=1)
+    distance = np.abs(curves.value[order[places]] - middle)
+    flags[order[places]] = distance > np.maximum(reach, 6 * (high - low))
+    return flags
+
+
+def repeats(block: Block, wanted: Booleans) -> Flags:
+    """The rows that have the subject, time and value of an earlier one."""
+    flags = [np.zeros(len(curves.time), bool) for curves in block.curves]
+    for j in np.flatnonzero(wanted):
+        rows, differences = _ties(block.curves[j])
+        flags[j][rows[differences == 0]] = True
+    return flags
+
+
+def repeats_are_copies(curves: Curves) -> bool:
+    """False if rounding explains the equal values at equal times, as replicates.
+
+    Replicates that are equal once rounded come with others that are one step apart.
+    """
+    _, differences = _ties(curves)
+    if not differences.any():
+        return True
+    step = np.diff(np.unique(curves.value)).min()
+    n_next = np.count_nonzero((differences > 0) & (differences < 1.5 * step))
+    return bool(np.count_nonzero(differences == 0) >= 4 * n_next)
+
+
+def _ties(curves: Curves) -> tuple[Integers, Floats]:
+    """The rows at the time of their subject's last, and how their values differ."""
+    order = curves.order()
+    is_tied = np.r_[False, np.diff(curves.time[order]) == 0, False]
+    is_tied[curves.start] = False
+    later = np.flatnonzero(is_tied)
+    return order[later], curves.value[order[later]] - curves.value[order[later - 1]]

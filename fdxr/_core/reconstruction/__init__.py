@@ -1,0 +1,1 @@
+"""Each subject's curve and its next measurements, with honest intervals."""

@@ -1,0 +1,198 @@
+"""All that intervals for curves and measurements allow for, beyond the moments."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from fdxr._core.arrays import Floats
+from fdxr._core.curves import Block, Curves
+from fdxr._core.grid import bracket, interpolate
+from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.process.noise import NoiseModel
+from fdxr._core.reconstruction.local import fit_local
+from fdxr._core.reconstruction.moment_error import MomentUncertainty
+from fdxr._core.reconstruction.tails import Tails
+
+_TAIL_ROWS, _MIN_SUBJECTS = 5000, 30
+# Between visits, a curve is taken to err by this share of its distance from the line
+# that joins them.
+_GAP_ERROR = 0.6
+
+
+@dataclass(frozen=True)
+class Complexity:
+    """How much of the data the smoother spent, for each predictor."""
+
+    optimism: Floats  # what v_a gains on its own data, in deviance
+    detail_share: Floats  # the degrees of freedom of any finer detail, for each row
+
+
+@dataclass(frozen=True)
+class PredictiveModel:
+    """A model's expansion, with the stored variables that refine its intervals.
+
+    Any of them may be absent, as in the models of earlier releases.
+    """
+
+    expansion: KarhunenLoeve
+    variables: Mapping[str, Floats]
+
+    @classmethod
+    def fitted(
+        cls,
+        expansion: KarhunenLoeve,
+        sample: Block,
+        n_subjects: int,
+        complexity: Complexity | None,
+    ) -> Self:
+        """Moments of unknown ``complexity`` are the user's, and are not refined."""
+        variables: dict[str, Floats] = {}
+        if complexity is not None:
+            variables = _local_variables(expansion, sample, n_subjects, complexity)
+            variables["_band_variance"] = _unresolved(expansion, sample, complexity)
+        error = MomentUncertainty.estimate(
+            expansion, sample, n_subjects, is_complete="_local_factor" in variables
+        )
+        variables |= {"_band_factor": error.factor, "_band_sigma2": error.sigma2}
+        if sample.curves[0].known_variance is not None:
+            known = [
+                np.mean(c.known_variance)
+                for c in sample.curves
+                if c.known_variance is not None
+            ]
+            variables["_known_variance"] = np.array(known)
+        variables["_tails"] = cls(expansion, variables)._fitted_tails(sample)
+        return cls(expansion, variables)
+
+    @cached_property
+    def refined(self) -> KarhunenLoeve:
+        """The best model of the observations."""
+        expansion, stored = self.expansion, self.variables
+        if "_local_factor" not in stored:
+            return expansion
+        noise = NoiseModel(
+            expansion.noise.sigma2, (expansion.grid, stored["_noise_profile"])
+        )
+        weighted = replace(
+            expansion, eigenvalues=expansion.eigenvalues * stored["_local_weight"]
+        )
+        return weighted.extended(stored["_local_factor"], noise)
+
+    @cached_property
+    def inflated(self) -> KarhunenLoeve:
+        """The same, with the error of the moments as one more random part."""
+        return self._inflate(self.refined)
+
+    @cached_property
+    def smooth_inflated(self) -> KarhunenLoeve:
+        """As ``inflated``, but without the rough process, which has no derivative."""
+        return self._inflate(self.expansion)
+
+    @property
+    def unresolved(self) -> Floats:
+        """The variance of errors that no observation informs, (predictor, grid)."""
+        return self.variables.get("_band_variance", np.zeros_like(self.expansion.mu))
+
+    def forecast(
+        self, block: Block, targets: Sequence[Curves], level: float
+    ) -> list[tuple[Floats, Floats, Floats]]:
+        """For each predictor: the forecasts, their margins and standard errors."""
+        means, _, distances = self.refined.at(block, targets)
+        others, variances, _ = self.inflated.at(block, targets)
+        results = []
+        for j, target in enumerate(targets):
+            variance = variances[j] + (others[j] - means[j]) ** 2
+            variance += self.inflated.noise.of(j, target)
+            variance += np.interp(target.time, self.expansion.grid, self.unresolved[j])
+            if target.known_variance is None and "_known_variance" in self.variables:
+                variance += self.variables["_known_variance"][j]
+            tails, owner = self._tails(j), target.owner
+            subject = distances.squared[owner], block.counts[owner]
+            scale = np.sqrt(variance) * tails.scale(means[j], target.time, *subject)
+            results.append(
+                (means[j], scale * tails.multiplier(level), scale * tails.deviation)
+            )
+        return results
+
+    def _inflate(self, expansion: KarhunenLoeve) -> KarhunenLoeve:
+        if "_band_factor" not in self.variables:
+            return expansion
+        stored = self.variables["_band_factor"], self.variables["_band_sigma2"]
+        return MomentUncertainty(*stored).inflate(expansion)
+
+    def _tails(self, predictor: int) -> Tails:
+        if "_tails" not in self.variables:
+            return Tails.normal()
+        return Tails.from_array(self.variables["_tails"][predictor])
+
+    def _fitted_tails(self, sample: Block) -> Floats:
+        n_rows = _TAIL_ROWS * len(sample.curves)
+        n_subjects = np.searchsorted(np.cumsum(sample.counts), n_rows)
+        block = sample.take(slice(max(n_subjects, _MIN_SUBJECTS)))
+        nothing = [np.zeros(len(curves.time), bool) for curves in block.curves]
+        squared, fits = self.refined.distances(block).squared, []
+        for curves, left_out in zip(
+            block.curves, self.refined.left_out(block, nothing), strict=True
+        ):
+            residual, owner = left_out.standardised, curves.owner
+            others = (
+                np.maximum(squared[owner] - residual**2, 0),
+                block.counts[owner] - 1,
+            )
+            predicted = curves.value - left_out.residual
+            fits.append(
+                Tails.fitted(residual, predicted, curves.time, *others).to_array()
+            )
+        return np.array(fits)
+
+
+def _local_variables(
+    expansion: KarhunenLoeve, sample: Block, n_subjects: int, complexity: Complexity
+) -> dict[str, Floats]:
+    weight, profile, factors = 1.0, np.ones_like(expansion.mu), []
+    for j, residuals in enumerate(expansion.residuals(sample)):
+        n_rows = max(len(residuals.time), 1) * n_subjects / len(sample)
+        # Several predictors keep all of v_a, which is what ties them together.
+        optimism = complexity.optimism[j] / n_rows if len(profile) == 1 else None
+        _, sizes, functions = np.linalg.svd(expansion.factor[:, j], full_matrices=False)
+        own = (sizes[:, None] * functions)[sizes**2 > 1e-3 * expansion.noise.sigma2[j]]
+        local = fit_local(
+            expansion.grid, own, expansion.noise.sigma2[j], residuals, optimism
+        )
+        if local is not None:
+            weight, profile[j] = local.weight, local.noise
+            factors.append(local.factor[:, None] * np.eye(len(profile))[j, :, None])
+    if not factors:
+        return {}
+    return {
+        "_local_weight": np.array(weight),
+        "_local_factor": np.concatenate(factors),
+        "_noise_profile": profile,
+    }
+
+
+def _unresolved(
+    expansion: KarhunenLoeve, sample: Block, complexity: Complexity
+) -> Floats:
+    """The error of fine detail, and of the fit across gaps where nobody is observed."""
+    grid = expansion.grid
+    variance = np.outer(
+        expansion.noise.sigma2 * complexity.detail_share, np.ones(len(grid))
+    )
+    for j, curves in enumerate(sample.curves):
+        if len(times := np.unique(curves.time)) < 2:
+            continue
+        functions = np.r_[expansion.mu[None, j], expansion.factor[:, j]]
+        after = np.clip(np.searchsorted(times, grid), 1, len(times) - 1)
+        ends = np.unique(times[np.r_[after - 1, after]])
+        lines = interpolate(ends, interpolate(grid, functions, ends), grid)
+        # The error is largest in the middle of a gap, wherever the curves bend most.
+        gap, share = bracket(ends, grid)
+        bends = np.zeros(len(ends))
+        shape = 4 * share * (1 - share)
+        np.maximum.at(bends, gap, (shape > 0) * ((functions - lines) ** 2).sum(axis=0))
+        variance[j] += _GAP_ERROR**2 * bends[gap] * shape**2
+    return variance

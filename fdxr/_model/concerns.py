@@ -1,0 +1,184 @@
+"""Warnings of what the moments of these data cannot be trusted for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from fdxr._blocks import BlockSequence
+from fdxr._core.curves import Block, Curves
+from fdxr._core.data_summary import DataSummary, longest_span
+from fdxr._core.grid import interpolate
+from fdxr._core.moments.estimate import SmoothedMoments
+from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._messages import warn
+from fdxr._model.labels import Labels
+from fdxr._model.measurement import place
+from fdxr.exceptions import (
+    ConvergenceWarning,
+    DomainWarning,
+    IdentifiabilityWarning,
+    SkewWarning,
+)
+
+# The covariance is extrapolated if no subject spans this share of the domain.
+_WELL_SPANNED = 0.7
+# The smoothers of products cannot follow the data with fewer distinct times.
+_MIN_TIMES = 6
+# Residuals are strongly skewed if their 95% point is this many times as far from their
+# median as the 5% point, and their skewness is above the second figure.
+_LOPSIDED, _SKEWNESS = 2.5, 1.5
+
+
+def warn_of_moments(
+    labels: Labels,
+    sample: Block,
+    smoother: str,
+    moments: SmoothedMoments,
+    expansion: KarhunenLoeve,
+) -> None:
+    for fit in (*moments.marginals, moments.joint):
+        if not fit.tuning.get("converged", True):
+            warn(
+                f"The likelihood has not converged after {fit.tuning['iterations']} "
+                "iterations, so the covariance may be inaccurate. Look for outlying "
+                'values, or compare with smoother="local_linear".',
+                ConvergenceWarning,
+            )
+    for j, curves in enumerate(expansion.residuals(sample.take(slice(2000)))):
+        name, sigma2 = labels.names[j], expansion.noise.sigma2[j]
+        variance = sigma2 + expansion.variance[j].mean()
+        if (
+            share := longest_span(sample.curves[j]) / np.ptp(labels.grid)
+        ) < _WELL_SPANNED:
+            warn(
+                f"No subject's observations of {name!r} span more than {share:.0%} of "
+                "the domain, so the covariance far from the diagonal rests on no data. "
+                "Trust only nearby times, or narrow the domain.",
+                DomainWarning,
+                about=f"span of {name}",
+            )
+        n_times = len(np.unique(sample.curves[j].time[:10_000]))
+        if smoother != "likelihood" and n_times < _MIN_TIMES:
+            warn(
+                f"{name!r} is observed at only {n_times} distinct times, too few for "
+                f"smoother={smoother!r} to follow its mean and covariance. Use the "
+                "default smoother.",
+                IdentifiabilityWarning,
+                about=f"times of {name}",
+            )
+        elif sigma2 > 0.01 * variance and not _shows_noise(curves, expansion, j):
+            warn(
+                f"The noise of {name!r} cannot be told from its curves: no subject is "
+                "observed twice in close succession, and the visits are too few for "
+                "smoothness to settle it. Trust v_a + sigma2 at the observed times, "
+                "and predictions, but not sigma2 alone.",
+                IdentifiabilityWarning,
+                about=f"noise of {name}",
+            )
+        if (lost := moments.marginals[j].grid_error) > max(0.02, sigma2 / variance):
+            warn(
+                f"The grid of {len(labels.grid):,} points is too coarse for {name!r}: "
+                f"it loses detail worth {lost:.0%} of the variance. Leave grid out, or "
+                "raise it.",
+                DomainWarning,
+                about=f"grid of {name}",
+            )
+        if labels.predictors[j].transformed is None and _is_skewed(curves.value):
+            least = sample.curves[j].value.min()
+            remedy = f"x_transform={'log' if least > 0 else 'sqrt'!r}"
+            warn(
+                f"{name!r} is strongly skewed, so a few large values dominate the fit. "
+                f"Consider {remedy}{', after adding a constant' * bool(least < 0)}.",
+                SkewWarning,
+                about=name,
+            )
+
+
+def _shows_noise(curves: Curves, expansion: KarhunenLoeve, j: int) -> bool:
+    """Whether some subjects have close pairs, or more visits than their curves need."""
+    begin, end = curves.gaps()
+    if curves.known_variance is not None or not len(begin):
+        return curves.known_variance is not None
+    if np.count_nonzero(end - begin <= 0.25 * np.median(end - begin)) >= 0.02 * len(
+        begin
+    ):
+        return True
+    fullest = curves.take(np.argsort(-curves.counts, kind="stable")[:1])
+    loadings = interpolate(expansion.grid, expansion.factor[:, j], fullest.time)
+    n_needed = np.count_nonzero(
+        np.linalg.svdvals(loadings) ** 2 > expansion.noise.sigma2[j]
+    )
+    return bool(len(fullest.time) > max(int(n_needed) + 1, 2))
+
+
+def _is_skewed(residuals: np.ndarray) -> bool:
+    if len(residuals) < 100:
+        return False
+    low, middle, high = np.quantile(residuals, [0.05, 0.5, 0.95])
+    centred = residuals - residuals.mean()
+    third, second = np.mean(centred**2 * centred), np.mean(centred**2)
+    return bool(
+        high - middle > _LOPSIDED * (middle - low) and third > _SKEWNESS * second**1.5
+    )
+
+
+def warn_of_stray_times(
+    labels: Labels,
+    summary: DataSummary,
+    blocks: BlockSequence[Block],
+    subjects: BlockSequence[Any],
+) -> None:
+    """Name the row that stretches the domain far beyond all but a few others."""
+    times = np.concatenate([curves.time for curves in summary.sample.curves])
+    if len(times) < 40:
+        return
+    n_few = 1 + min(len(times) // 200, 20)
+    ends = np.r_[: n_few + 11, -n_few - 11 : 0]
+    ordered = np.partition(times, ends)[ends]
+    usual = ordered[n_few], ordered[-1 - n_few]
+    for sign, extreme in ((-1, summary.first_time.min()), (1, summary.last_time.max())):
+        inward = np.r_[sign * extreme, sign * ordered[::-sign][: n_few + 11]]
+        gaps = -np.diff(inward[: n_few + 2])
+        k = int(gaps.argmax())
+        # A thin tail has wide gaps too, but between its other times as well.
+        if gaps[k] > max(
+            0.25 * (usual[1] - usual[0]), 3 * (inward[k + 1] - inward[k + 11])
+        ):
+            found = blocks.map(partial(_SubjectsAt.of, extreme), subjects).total(_same)
+            edge = labels.axis.text(sign * inward[k + 1])
+            row = place(found.first, labels.axis, extreme)
+            warn(
+                f"The observation of {row} lies far from nearly all the others, which "
+                f"{'end' if sign > 0 else 'begin'} at {edge}. "
+                "So much of the domain is empty, which distorts the components. "
+                "Correct it, or give domain=.",
+                DomainWarning,
+                about=f"stray time {sign}",
+            )
+
+
+@dataclass(frozen=True)
+class _SubjectsAt:
+    """The keys and labels of subjects that are observed at some time."""
+
+    found: Sequence[tuple[int, Any]]
+
+    @classmethod
+    def of(cls, time: float, block: Block, subjects: Any) -> Self:
+        owners = np.concatenate([c.owner[c.time == time] for c in block.curves])
+        lowest = owners[np.argsort(block.key[owners])[:1]]
+        return cls([(int(block.key[i]), subjects[i]) for i in lowest])
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)([*self.found, *other.found])
+
+    @property
+    def first(self) -> Any:
+        return min(self.found, key=lambda pair: pair[0])[1]
+
+
+def _same(summary: _SubjectsAt) -> _SubjectsAt:
+    return summary
