@@ -21,7 +21,7 @@ from fdxr._core.regression.calibration import normal_multiplier
 from fdxr._core.regression.cross_validation import first_minimum
 from fdxr._core.regression.likelihood import Likelihood, Link
 from fdxr._core.regression.logit import ATTENUATION, Logit
-from fdxr._core.regression.path import GLMFit, SlopePath
+from fdxr._core.regression.path import GLMFit, SlopePath, few_events_error
 from fdxr._core.regression.prediction import Linear, interval_variance, link_interval
 from fdxr._core.regression.sums import SUBSAMPLE_SIZE, Subsample
 from fdxr._families.observed import classes_of, matched, score_choices, score_events
@@ -104,6 +104,15 @@ class Binomial(LeastSquaresFamily, LikelihoodFamily):
 
         scale, rate = parameters[:, 0, -1] / norm, model.rate[:, 0, 0]
         is_fitted = np.where(path.statistics.n_subjects > 0, 1.0, np.nan)[:, None]
+        n = path.statistics.n_subjects[:, None]
+        doubt, of_intercept = few_events_error(
+            path.expansion.eigenvalues,
+            (rate * (1 - rate))[:, None] * n,
+            np.einsum("rkk->rk", path.sums.gram[-1]) / np.maximum(n, 1),
+            scale[:, None] * chosen[-1],
+            1 - 2 * rate[:, None],
+        )
+        covariance[:, 0, 0, 0] += of_intercept
         return GLMFit(
             cv_error,
             n_components,
@@ -112,6 +121,7 @@ class Binomial(LeastSquaresFamily, LikelihoodFamily):
             scale,
             scale_variance=np.where(scale > 0, covariance[:, 0, -1, -1] / norm**2, 0.0),
             error_scale=np.maximum(scale, 1 / (rate * (1 - rate))),
+            extra_error=doubt,
         )
 
     def likelihood(

@@ -5,6 +5,7 @@ residuals show that this will not do, it gets a *shape*: its centre and its log 
 are quadratics in the prediction's normal score, and each end has its own multiple.
 """
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from fdxr._core.arrays import Booleans, Floats, Integers, Outputs, Results
 from fdxr._core.curves import batches
+from fdxr._core.jit import kernel, subroutine
 
 # Part of the model format: the levels at which the residuals' quantiles are stored,
 LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99])
@@ -34,9 +36,10 @@ _MIN_NOISE_SHARE = 0.1
 _EVIDENCE = np.array([2.6, 3.0, 2.8])
 # Fewer residuals show no shape. What needs more than the most is too slight to matter.
 _FEWEST, _MOST = 30, 2000
-# Responses are taken in batches of this many residuals, which stay in the cache.
-_BATCH_VALUES = 2**16
-_TINY = np.finfo(float).tiny
+# To stay in the cache, shapes are fitted to this many residuals at a time, and the
+# kernel takes this many responses.
+_BATCH_VALUES, _LANES = 2**15, 16
+_TINY = float(np.finfo(float).tiny)
 
 
 def normal_multiplier(level: float) -> float:
@@ -94,40 +97,28 @@ def calibrate(
     ``conditional_variance`` is the signal's variance given a subject's observations.
     Responses with fewer than two residuals get NaN.
     """
-    n, n_responses = residuals.shape
+    variance = (
+        np.empty((0, 0)) if conditional_variance is None else conditional_variance
+    )
+    noise, count, sizes, effects = _standardise(y, residuals, variance)
+    z = np.abs(effects) * np.sqrt(np.minimum(count, _MOST))[:, None]
+    is_shaped = (z > _EVIDENCE).any(axis=1) & (count >= _FEWEST)
     results = {
-        name: np.zeros((n_responses, *shape), dtype)
+        name: np.zeros((len(noise), *shape), dtype)
         for name, (shape, dtype) in CALIBRATION_OUTPUTS.items()
     }
-    for batch in batches(n_responses, _BATCH_VALUES // max(n, 1)):
-        standard = residuals[:, batch].T.copy()
-        fitted = np.subtract(y[:, batch].T, standard, order="C")
-        seen = ~np.isnan(standard)
-        count = np.count_nonzero(seen, axis=1)
-        if not seen.all():
-            standard[~seen] = 0.0
-        divisor = np.where(count > 1, count, np.nan)
-        noise = np.vecdot(standard, standard) / divisor
-        variance = noise[:, None]
-        if conditional_variance is not None:
-            variance = conditional_variance[:, batch].T.copy()
-            left = noise - _masked(variance, seen).sum(axis=1) / divisor
-            noise = np.maximum(left, _MIN_NOISE_SHARE * noise)
-            variance += noise[:, None]
-        standard /= np.sqrt(np.maximum(variance, _TINY))
-
-        sizes = np.abs(standard)
-        is_shaped = _shows_shape(standard, sizes, fitted, seen, count)
-        results["_noise_variance"][batch] = noise
-        results["_is_shaped"][batch] = is_shaped
-        results["_residual_quantile"][batch] = size_quantiles(
-            _masked(sizes, seen, np.nan), count
-        )
-        if is_shaped.any():
-            shape = _shape(standard[is_shaped], fitted[is_shaped], seen[is_shaped])
-            for name, values in shape.items():
-                results[name][batch][is_shaped] = values
-    return results
+    (shaped,) = np.nonzero(is_shaped)
+    for batch in batches(len(shaped), _BATCH_VALUES // max(len(y), 1)):
+        some = shaped[batch]
+        raw = residuals[:, some].T
+        shape = _shape(np.copysign(sizes[some], raw), y[:, some].T - raw)
+        for name, values in shape.items():
+            results[name][some] = values
+    return results | {
+        "_noise_variance": noise,
+        "_residual_quantile": size_quantiles(sizes, count),
+        "_is_shaped": is_shaped,
+    }
 
 
 def multiplier(quantiles: Floats, level: float) -> Floats:
@@ -167,29 +158,89 @@ def _masked(values: Floats, seen: Booleans, fill: float = 0.0) -> Floats:
     return values if seen.all() else np.where(seen, values, fill)
 
 
-def _shows_shape(
-    standard: Floats, sizes: Floats, fitted: Floats, seen: Booleans, count: Integers
-) -> Booleans:
-    """Whether the residuals' spread follows the prediction, or they are skewed."""
-    n = np.maximum(count, 1)
-    mean_size = sizes.sum(axis=1) / n
-    spread = np.vecdot(sizes, sizes) - n * mean_size**2
-    fitted = _masked(fitted, seen)
-    centred = _masked(fitted - (fitted.sum(axis=1) / n)[:, None], seen)
-    squares, effects = np.vecdot(centred, centred), []
-    for term, total in ((centred, 0.0), (distance := np.abs(centred), distance.sum(1))):
-        covariance = np.vecdot(term, sizes) - total * mean_size
-        product = np.maximum((squares - total**2 / n) * spread, _TINY)
-        effects.append(covariance / np.sqrt(product))
-    # Skewed residuals mostly lie on one side of their mean.
-    share = np.count_nonzero(standard > 0, axis=1) / n
-    effects.append((share - 0.5) / np.sqrt(0.25 - 0.5 / np.pi))
-    z = np.abs(effects).T * np.sqrt(np.minimum(n, _MOST))[:, None]
-    return (z > _EVIDENCE).any(axis=1) & (count >= _FEWEST) & (spread > 1e-9 * n)
+@kernel
+def _standardise(
+    y: Floats, residuals: Floats, variance: Floats
+) -> tuple[Floats, Integers, Floats, Floats]:
+    """The noise variances, the counts, the standardised residuals' sizes, and effects.
+
+    The sizes are (response, subject). ``variance`` is empty where there is none. Under
+    normal residuals, each of a response's three effects is about N(0, 1 / count).
+    """
+    n, width = residuals.shape
+    noise, count = np.full(width, np.nan), np.zeros(width, np.int64)
+    sizes, effects = np.empty((width, n)), np.zeros((width, 3))
+    signed, unseen, fitted = (
+        np.empty((_LANES, n)),
+        np.zeros((_LANES, n)),
+        np.empty((_LANES, n)),
+    )
+    for first in range(0, width, _LANES):
+        n_lanes = min(_LANES, width - first)
+        for i in range(n):  # Gather a few columns, which share their cache lines.
+            for k in range(n_lanes):
+                signed[k, i] = residuals[i, first + k]
+                fitted[k, i] = y[i, first + k] - signed[k, i]
+                if len(variance):
+                    unseen[k, i] = variance[i, first + k]
+        for k in range(n_lanes):
+            r, squares, of_curve, centre, m = first + k, 0.0, 0.0, 0.0, 0
+            for i in range(n):
+                is_seen = not math.isnan(signed[k, i])
+                m += is_seen
+                squares += signed[k, i] ** 2 if is_seen else 0.0
+                of_curve += unseen[k, i] if is_seen else 0.0
+                centre += fitted[k, i] if is_seen else 0.0
+            count[r] = m
+            if m > 1:
+                noise[r] = max(squares - of_curve, _MIN_NOISE_SHARE * squares) / m
+            floor = noise[r] + _TINY
+            for i in range(n):
+                sizes[r, i] = abs(signed[k, i]) / math.sqrt(unseen[k, i] + floor)
+            if m > 1:
+                found = _effects(signed[k], sizes[r], fitted[k], centre / m, m)
+                effects[r, 0], effects[r, 1], effects[r, 2] = found
+    return noise, count, sizes, effects
 
 
-def _shape(standard: Floats, fitted: Floats, seen: Booleans) -> Results:
+@subroutine
+def _effects(
+    signed: Floats, sizes: Floats, fitted: Floats, centre: float, count: int
+) -> tuple[float, float, float]:
+    """How the sizes correlate with the prediction and its distance from the centre.
+
+    The third is the excess of positive residuals: skewed ones lie mostly on one side.
+    """
+    total = squares = spread = distances = with_trend = with_distance = positive = 0.0
+    for i in range(len(signed)):
+        is_seen = not math.isnan(signed[i])
+        size = sizes[i] if is_seen else 0.0
+        trend = fitted[i] - centre if is_seen else 0.0
+        total += size
+        squares += size * size
+        spread += trend * trend
+        distances += abs(trend)
+        with_trend += size * trend
+        with_distance += size * abs(trend)
+        positive += 1.0 if signed[i] > 0 else 0.0
+    squares -= total * total / count
+    if squares < 1e-9 * count:
+        return 0.0, 0.0, 0.0
+    with_distance -= total * distances / count
+    # The floor keeps rounding in a constant prediction from passing for a trend.
+    floor = 1e-20 * count * centre * centre + 1e-9 * spread + _TINY
+    of_distance = spread - distances * distances / count + floor
+    return (
+        with_trend / math.sqrt(squares) / math.sqrt(spread + floor),
+        with_distance / math.sqrt(squares) / math.sqrt(of_distance),
+        (positive / count - 0.5) / math.sqrt(0.25 - 0.5 / math.pi),
+    )
+
+
+def _shape(standard: Floats, fitted: Floats) -> Results:
     """Fit the centre, the spread and the two tails of standardised residuals."""
+    seen = ~np.isnan(standard)
+    standard = _masked(standard, seen)
     n = np.count_nonzero(seen, axis=1, keepdims=True)
     knots = _at_rank(np.sort(fitted, axis=1), 1 + (n - 1) * ndtr(_KNOTS))
     terms = _quadratic(_masked(fitted, seen), knots) * seen[:, None]

@@ -200,12 +200,14 @@ def fit_link(
     slopes: Floats,
     n_components: int | None,
     variance_of: Callable[[Floats], Floats] | None = None,
+    choose: Callable[[Floats], Integers] = first_minimum,
 ) -> Link:
     """Choose among ``slopes``, which are (split, n_terms, index, score), and scale it.
 
     A slope overfits its training subjects. So its multiple is fitted to each subject's
     signal out of fold, which keeps predictions calibrated. ``variance_of`` gives the
     variance of b'z given each subject's observations, if the curves are sparse.
+    ``choose`` takes each number of components' total deviance.
     """
     unpenalised, scores = np.split(design.features, [design.n_unpenalised], axis=1)
     precision, by_fold = unpenalised_precision(design), list(design.by_fold())
@@ -222,7 +224,7 @@ def fit_link(
     losses = [likelihood.loss(each.indices(found)) for each, found in fits]
     cv_error = 2 * np.array(losses) / len(design)
     if n_components is None:
-        n_components = int(first_minimum(cv_error))
+        n_components = int(choose(cv_error * len(design)))
     problem, parameters = fit(n_components)
     assert problem.signal is not None
     has_slope, variance = problem.signal.any(), np.zeros_like(problem.signal)

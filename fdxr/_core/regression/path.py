@@ -24,6 +24,8 @@ from fdxr._core.regression.sums import PartialledSums, Subsample, SufficientStat
 MIN_EXPLAINED = 0.1
 # It also needs an F statistic above this: over three standard errors of a single slope.
 MIN_F_STATISTIC = 10
+# The deviation of a typical signal on a link's scale, and the events needed to find it.
+_TYPICAL_SIGNAL, _FEW_EVENTS = 2.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,7 @@ class GLMFit:
     scale_variance: Floats
     error_scale: Floats  # takes errors of the least-squares slope to the link's scale
     variables: Results = field(default_factory=dict)  # the family's own
+    extra_error: Floats | float = 0.0  # (response, score): adds to the slope's
 
 
 def coefficient_outputs(expansion: KarhunenLoeve, max_components: int) -> Outputs:
@@ -130,7 +133,7 @@ def coefficients(path: SlopePath, fit: GLMFit) -> Results:
     slope = path.slopes[-1, np.arange(len(scale)), fit.n_components]
     error = posterior.variance + (posterior.mean[-1] - slope) ** 2
     slope_error = fit.error_scale[:, None] ** 2 * error
-    slope_error += fit.scale_variance[:, None] * slope**2
+    slope_error += fit.scale_variance[:, None] * slope**2 + fit.extra_error
     basis = path.expansion.slope(path.basis)
     return {
         **path.v_c.variables,
@@ -144,6 +147,29 @@ def coefficients(path: SlopePath, fit: GLMFit) -> Results:
         "_slope_error": slope_error,
         "_free_error": fit.unpenalised_covariance,
     }
+
+
+def few_events_error(
+    eigenvalues: Floats,
+    n_events: Floats | float,
+    seen: Floats,
+    slope: Floats,
+    skew: Floats | float,
+) -> tuple[Floats, Floats]:
+    """The variance that few events add to the slope on each score, and the intercept.
+
+    They can neither find a signal nor rule one out. The estimate then shrinks towards
+    zero, and takes its own error with it. So we add the slope's variance under a prior
+    that cannot shrink, with a weight that fades as the events grow.
+
+    ``n_events`` is the information about the intercept, ``seen`` the variance of each
+    expected score, and ``skew`` is 1 for rare events and 0 for even odds.
+    """
+    prior, seen = _TYPICAL_SIGNAL**2 * eigenvalues / eigenvalues.sum(), seen.clip(0, 1)
+    error = prior / (1 + prior * n_events * seen) / (1 + (n_events / _FEW_EVENTS) ** 2)
+    # That error also acts on the unseen part of a curve. And where events are rare, the
+    # intercept lies half the signal's variance below their log rate.
+    return error, np.vecdot(error, 1 - seen + skew**2 * (slope**2 + error))
 
 
 def slope_from_v_c(

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import logsumexp, softmax
 
-from fdxr._core.arrays import Floats, Results
+from fdxr._core.arrays import Floats, Integers, Results
 from fdxr._core.linalg import n_available, ridge_gains
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.bases import Basis
-from fdxr._core.regression.cross_validation import partial_sums
+from fdxr._core.regression.cross_validation import first_minimum, partial_sums
 from fdxr._core.regression.likelihood import (
     Likelihood,
     Link,
@@ -22,7 +22,7 @@ from fdxr._core.regression.likelihood import (
     fit_link,
     unpenalised_precision,
 )
-from fdxr._core.regression.path import MIN_EXPLAINED, MIN_F_STATISTIC
+from fdxr._core.regression.path import MIN_EXPLAINED, MIN_F_STATISTIC, few_events_error
 from fdxr._core.regression.ridge import BROAD, end_loadings
 from fdxr._core.regression.sums import ScoreDesign
 
@@ -34,6 +34,8 @@ _ROUNDS = 3
 _MAX_SLOPES, _MIN_SCORES = 300, 10
 # A fold's fit starts from the fit to all subjects, and needs no great precision.
 _FOLD_TOLERANCE = 1.0
+# Differences in the total deviance out of fold.
+_CLEARLY_BETTER, _NO_DIFFERENT = 6.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ def regress_by_likelihood(
         path,
         n_components,
         lambda slopes: expansion.signals(block, slopes)[1],
+        _enough_components,
     )
     whole, slope = (
         link.scale * loadings @ each
@@ -88,6 +91,19 @@ def regress_by_likelihood(
     results["v_c"] = expansion.cross_covariance(whole)
     covariance = max(link.scale, 1.0) ** 2 * posterior.covariance
     return results | _errors(expansion, design, link, slope, whole, covariance), link
+
+
+def _enough_components(deviance: Floats) -> Integers:
+    """The fewest that give the whole slope's fit, unless fewer are clearly better.
+
+    The prior has shrunk the slope already, so a small gain from stopping early is
+    mostly the noise of the folds.
+    """
+    best = first_minimum(deviance)
+    if best == 0 or deviance[-1] > deviance[best] + _CLEARLY_BETTER:
+        return best
+    differs = np.abs(deviance - deviance[-1]) > _NO_DIFFERENT
+    return np.flatnonzero(np.r_[True, differs])[-1]
 
 
 def link_results(link: Link, basis: Floats, coefficient: Floats) -> Results:
@@ -123,10 +139,27 @@ def _errors(
     explained = np.var(design.features[:, n:] @ slope.T, axis=0).sum()
     possible = np.sum(slope**2) + slope_error.sum()
     is_identified = beats_chance(link) and explained > MIN_EXPLAINED * possible
+
+    # This is on the indices' scale, which has no units whatever the family.
+    loadings, (_, information) = (
+        link.likelihood.loadings,
+        link.likelihood.derivatives(link.indices),
+    )
+    n_events = (
+        np.trace(information.about(design.features[:, :1])[:, 0, :, 0])
+        / loadings.shape[1]
+    )
+    typical = np.linalg.norm(slope, axis=0) / np.linalg.norm(loadings)
+    seen = np.var(design.features[:, n:], axis=0)
+    of_slope, of_intercept = few_events_error(
+        expansion.eigenvalues, n_events, seen, typical, 1.0
+    )
+    sizes, free_error = np.vecdot(loadings, loadings), covariance[:, :n, :n].copy()
+    free_error[:, 0, 0] += sizes * of_intercept
     results = {
         "signal_identified": np.array(is_identified),
-        "_slope_error": slope_error,
-        "_free_error": covariance[:, :n, :n],
+        "_slope_error": slope_error + np.outer(sizes, of_slope),
+        "_free_error": free_error,
     }
     if n > 1:
         total = link.likelihood.loadings @ link.unpenalised[:, 1:]
