@@ -109,11 +109,12 @@ REGRESSION = {
 CALIBRATION = {
     "_noise_variance": _declare("...", "error variance that no curve would remove"),
     "_residual_quantile": _declare("... _level", "quantile of standardised residuals"),
-    "_is_shaped": _declare("...", "whether intervals use the five variables below"),
+    "_is_shaped": _declare("...", "whether intervals use the six variables below"),
     "_prediction_quantile": _declare("... _knot", "prediction at a normal score"),
     "_residual_centre": _declare("... _term", "quadratic for the residuals' centre"),
     "_residual_spread": _declare("... _term", "quadratic for their log spread"),
     "_residual_median": _declare("...", "their median, once centred and scaled"),
+    "_sign": _declare("...", "1 if no response was negative, -1 if none was positive"),
     "_side_quantile": _declare("... _side _level", "quantile of each side of it"),
 }
 

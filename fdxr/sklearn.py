@@ -11,7 +11,7 @@ scikit-learn splits ``X`` by rows, so a row is a subject. ``X`` may be
 
 import importlib
 import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from fdxr._messages import listing, missing_extra, require_choice
+from fdxr._messages import listing, missing_extra, require_choice, require_name
 from fdxr._model.arguments import variable_names
 from fdxr._model.scoring import score
 from fdxr.ragged._rows import SubjectRows, table_of
@@ -93,6 +93,10 @@ class _CurveEstimator(BaseEstimator):
     domain: Any = None
     bandwidth: Any = None
     kernel: str | None = None
+    robust: bool | None = None
+    n_splines: int | None = None
+    x_transform: Any = None
+    noise_sd: Any = None
     landmark: Any = None
     outside: str | None = None
 
@@ -100,6 +104,10 @@ class _CurveEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def _read(self, X: Any) -> SubjectRows:
+        rows = SubjectRows.read(X)
+        return rows if self.noise_sd is None else _with_errors(rows, self.noise_sd)
 
     def _fit(self, method: str, rows: SubjectRows, y: Any, **keywords: Any) -> None:
         require_choice("method", method, _METHODS)
@@ -122,7 +130,34 @@ class _CurveEstimator(BaseEstimator):
         check_is_fitted(self)
         module = importlib.import_module(f"fdxr.{self.model_.attrs['fdxr_method']}")
         options = {} if self.outside is None else {"outside": self.outside}
-        return getattr(module, call)(self.model_, SubjectRows.read(X).data, **options)
+        return getattr(module, call)(self.model_, self._read(X).data, **options)
+
+
+def _with_errors(rows: SubjectRows, noise_sd: Any) -> SubjectRows:
+    """Move standard errors from columns of their own onto their predictors' rows."""
+    names = list(noise_sd.values()) if isinstance(noise_sd, Mapping) else [noise_sd]
+    for name in names:
+        require_name(name, rows.predictors, "column of (times, values) pairs")
+    predictors = [name for name in rows.predictors if name not in names]
+    if not isinstance(noise_sd, Mapping):
+        noise_sd = dict.fromkeys(predictors[:1], noise_sd)
+    data = rows.data.copy()
+    owner = np.repeat(np.arange(data.sizes["subject"]), data["rowsize"])
+    visits = pd.DataFrame({"owner": owner, "time": data["time"].values})
+
+    def by_visit(name: str) -> tuple[np.ndarray, pd.MultiIndex]:
+        (own,) = np.nonzero(data[name].notnull().values)
+        seen = visits.iloc[own]
+        repeat = seen.groupby(["owner", "time"], dropna=False).cumcount()
+        return own, pd.MultiIndex.from_frame(seen.assign(repeat=repeat))
+
+    for predictor, name in noise_sd.items():
+        require_name(predictor, predictors, "predictor")
+        (to, wanted), (source, given) = by_visit(predictor), by_visit(name)
+        errors = np.full(len(owner), np.nan)
+        errors[to] = pd.Series(data[name].values[source], given).reindex(wanted)
+        data[name] = data[name].copy(data=errors)
+    return SubjectRows(data, predictors, rows.covariates)
 
 
 @dataclass(repr=False, eq=False)
@@ -177,7 +212,7 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
         require_choice("family", self.family or "gaussian", _ONE_NUMBER)
         y = np.asarray(y)
         y = y if y.dtype.kind in "mM" else y.astype(float)
-        self._fit(self.method, SubjectRows.read(X), y)
+        self._fit(self.method, self._read(X), y)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -191,7 +226,7 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
             return float(super().score(X, y, sample_weight))
         if sample_weight is not None:
             raise ValueError("The concordance takes no sample_weight. Leave it out.")
-        result, data = self._apply("predict", X), SubjectRows.read(X).data
+        result, data = self._apply("predict", X), self._read(X).data
         time = {result.attrs["response"]: (result["risk"].dims, np.asarray(y))}
         return float(score(result, data.assign(time))["concordance"])
 
@@ -249,7 +284,7 @@ class CurveClassifier(ClassifierMixin, _CurveEstimator):
             family, y = "binomial", np.where(codes < 0, np.nan, codes)
         else:
             family = "multinomial"
-        self._fit(self.method, SubjectRows.read(X), y, family=family)
+        self._fit(self.method, self._read(X), y, family=family)
         self.classes_ = classes
         return self
 
@@ -292,7 +327,7 @@ class PACETransformer(
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of the curves. ``y`` plays no part."""
-        rows = SubjectRows.read(X)
+        rows = self._read(X)
         if rows.covariates:
             raise ValueError(
                 f"The columns {listing(rows.covariates)} hold no curves, and would be "

@@ -6,6 +6,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import special
 from sklearn import metrics
 
 from fdxr import simulate
@@ -114,6 +115,19 @@ def test_the_other_methods_shape_their_intervals_too(method):
     result = accessor.predict(dense(seed=1)).sortby("prediction")
     width = result.upper - result.lower
     assert width[-10:].mean() > 3 * width[30:40].mean()
+    assert (result.lower >= result.prediction.clip(max=0)).all()
+
+
+@pytest.mark.parametrize("n_events", [10, 100])
+def test_intervals_of_probabilities_cover_with_few_events(n_events):
+    rng, new = np.random.default_rng(0), simulate.markers(400, n_predictors=1)
+    data = simulate.markers(300, n_predictors=1, seed=1)
+    intercept = {10: -4.0, 100: -0.9}[n_events]
+    chance, truth = (special.expit(intercept + 1.3 * d.signal) for d in (data, new))
+    events = chance > xr.DataArray(rng.random((40, 300)), dims=("draw", "subject"))
+    model = data.pleass.fit("x1", events, family="binomial", domain=(0, 1))
+    result = model.pleass.predict(new)
+    assert 0.91 < ((result.lower < truth) & (truth < result.upper)).mean() < 0.98
 
 
 def test_normal_residuals_are_seldom_given_a_shape():

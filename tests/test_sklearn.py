@@ -174,3 +174,19 @@ def test_without_scikit_learn_the_extra_is_named(monkeypatch):
     monkeypatch.delitem(sys.modules, "fdxr.sklearn")
     with pytest.raises(ImportError, match=r"pip install 'fdxr\[sklearn\]'"):
         importlib.import_module("fdxr.sklearn")
+
+
+@pytest.mark.parametrize("noise_sd", ["error", {"x1": "error"}])
+def test_the_keywords_of_the_curves_reach_the_fit(noise_sd):
+    data = sparse().assign(x1=lambda d: np.exp(d.x1))
+    data["error"] = 0.1 * (1 + data.time) * data.x1.fillna(1)
+    keywords = {
+        "robust": False,
+        "n_splines": 6,
+        "x_transform": "log",
+        "noise_sd": noise_sd,
+    }
+    X = to_table(data, ["x1", "error"])
+    found = CurveRegressor(**keywords).fit(X, data.y).predict(X)
+    expected = data.pleass.fit("x1", "y", **keywords).pleass.predict(data)
+    np.testing.assert_allclose(found, expected.prediction, atol=1e-6)

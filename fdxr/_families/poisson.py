@@ -31,6 +31,7 @@ from fdxr._families.protocol import (
     Smooth,
     along,
 )
+from fdxr._families.wild import is_wild, warn_of_wild
 from fdxr._schema import COUNTS, Variable
 from fdxr.ragged._observations import Labelled, per_subject
 from fdxr.ragged._units import in_units
@@ -70,6 +71,13 @@ class Poisson(LikelihoodFamily):
                 "estimate."
             )
         return Outcome(values=y, attrs=attrs, companion=exposure)
+
+    def warn(self, outcome: Outcome) -> None:
+        y, exposure = outcome.values, outcome.companion
+        flags = is_wild(y.values)
+        if exposure is not None and flags.any():
+            flags &= is_wild(y.values / exposure.values)
+        warn_of_wild(y, repr(y.name), flags)
 
     def schema(self, attrs: Attrs) -> Mapping[str, Variable]:
         link = along(None)

@@ -87,6 +87,10 @@ class Family(ABC):
     @abstractmethod
     def read(self, question: Question) -> Outcome: ...
 
+    def warn(self, outcome: Outcome) -> None:
+        """Warn of values that are allowed, but would spoil the fit."""
+        return
+
     def as_given(self, outcome: Outcome) -> xr.DataArray:
         """The response along the subjects, as ``read`` would take it again."""
         return outcome.values

@@ -53,7 +53,8 @@ def read_curves(
         curves = replace(curves, blocks=curves.blocks.map(partial(_after, landmark)))
     position = along_subjects(layout, _positions(curves, layout.subject))
     # The curves of other subjects stay out of the moments too.
-    is_used = np.isin(np.arange(curves.n_subjects), position)
+    is_used = np.zeros(curves.n_subjects, bool)
+    is_used[position.values[position.notnull().values].astype(int)] = True
     if not is_used.all():
         used = BlockSequence.cut(is_used, curves.blocks.sizes)
         curves = replace(curves, blocks=curves.blocks.map(Block.emptied_unless, used))

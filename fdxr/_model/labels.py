@@ -175,7 +175,9 @@ class Labels:
             users += [self.axis.name, f"{self.axis.name}_2"]
         uses = Counter([*users, *{*variables, *DIMENSIONS}])
         for name in users:
-            if uses[name] > 1:
+            # A family's own dimension, such as the classes', has a coordinate too.
+            is_taken = name == self.subject != "subject" and name in dims - {"time"}
+            if uses[name] > 1 or is_taken:
                 raise ValueError(
                     f"The result needs the name {name!r} for something else. Rename "
                     f"yours first: .rename({{{name!r}: '{name}_'}})."

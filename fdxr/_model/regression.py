@@ -52,8 +52,8 @@ def regress(
         counts = n_components, maximum(1)
         return regress_given(given, expansion, response, basis, *counts)
 
+    response.warn_of_values()
     if isinstance(family, LeastSquaresFamily):
-        response.warn_of_values()
         v_c = _CrossCovarianceFit(expansion, moments.product_smoother, len(folds))
         regression = _LinearRegression(v_c, basis, family, maximum(1), n_components)
         designs = data.blocks.map(partial(score_design, expansion), folds.index)

@@ -80,6 +80,7 @@ class Response(Outcome):
         return self.landmark.cut_for_fit(observations, excluded)
 
     def warn_of_values(self) -> None:
+        self.family.warn(self)
         if self.family.is_numeric:
             warn_of_values(self.untransformed, self.transform)
 

@@ -8,20 +8,14 @@ import numpy as np
 import xarray as xr
 
 from fdxr._blocks import is_lazy
-from fdxr._core.arrays import Booleans, Floats
+from fdxr._core.arrays import Floats
 from fdxr._core.box_cox import BoxCox
-from fdxr._families.observed import offenders
+from fdxr._families.wild import FEWEST_VALUES, is_wild, warn_of_wild
 from fdxr._messages import listing, warn
-from fdxr.exceptions import OutlierWarning, SkewWarning
+from fdxr.exceptions import SkewWarning
 
 # More responses than this are not looked at one by one.
 _MAX_CHECKED = 20
-_FEWEST_VALUES = 20
-# A wild value is this many robust deviations from the median, and this many times as
-# far as the next value. Even t with 3 degrees of freedom seldom leaves such a gap.
-_WILD_DEVIATIONS, _WILD_GAP = 10.0, 4.0
-_GAP_IN_TAIL = 8.0  # A long tail has true extremes.
-_MAX_WILD_SHARE = 0.02
 # Strong skew: the 95% point is this many times as far from the median as the 5% point.
 # It is 4.3 for an exponential, and 5.2 for a log-normal whose log has deviation 1.
 _TAIL_RATIO = 4.0
@@ -95,11 +89,9 @@ def _warn_of_one(y: xr.DataArray, name: str, transform: BoxCox | None) -> None:
     values = np.asarray(y, float)
     values = values if transform is None else transform.forward(values)
     known = values[np.isfinite(values)]
-    if len(known) < _FEWEST_VALUES:
+    if len(known) < FEWEST_VALUES:
         return
-    low, first, median, third, high = np.quantile(known, [0.05, 0.25, 0.5, 0.75, 0.95])
-    if first == third:  # Mostly one value, as for a yes/no response.
-        return
+    low, median, high = np.quantile(known, [0.05, 0.5, 0.95])
     # Few values must show more, since their quantiles are the less certain.
     ratio = _TAIL_RATIO * (1 + 30 / len(known))
     is_skewed = high - median > ratio * (median - low) > 0 and known.min() >= 0
@@ -112,25 +104,4 @@ def _warn_of_one(y: xr.DataArray, name: str, transform: BoxCox | None) -> None:
             SkewWarning,
             about=f"response {name}",
         )
-    has_tail = high - median > 1.5 * (median - low) or median - low > 1.5 * (
-        high - median
-    )
-    if (is_wild := _wild(values, _GAP_IN_TAIL if has_tail else _WILD_GAP)).any():
-        warn(
-            f"The response {name} is wildly out of line for {offenders(y, is_wild)}, "
-            "and one such value can spoil the fit. Correct it, or mark it as missing.",
-            OutlierWarning,
-            about=f"response {name}",
-        )
-
-
-def _wild(values: Floats, gap: float) -> Booleans:
-    """The few values that a wide gap parts from all the others."""
-    is_known = np.isfinite(values)
-    distance = np.abs(values - np.median(values[is_known]))
-    known = distance[is_known]
-    n = max(int(_MAX_WILD_SHARE * len(known)), 2)
-    farthest = np.sort(np.partition(known, -n - 1)[-n - 1 :])
-    is_apart = farthest[1:] > gap * farthest[:-1]
-    is_apart &= farthest[1:] > _WILD_DEVIATIONS * 1.4826 * np.median(known)
-    return is_known & (distance >= farthest[1:][is_apart].min(initial=np.inf))
+    warn_of_wild(y, name, is_wild(values))

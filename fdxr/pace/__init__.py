@@ -261,7 +261,7 @@ def transform(
     curves = NewCurves.read(model, "pace", "transform", new, outside, time)
     with progress_bars(progress):
         found = _per_subject(curves, _SCORES[method], "score", n_axes=1)
-    if responses := model.get("y_mean", xr.DataArray()).shape:
+    if responses := model.get("n_subjects", xr.DataArray()).shape:
         found = found.reshape(len(found), *[1] * len(responses), found.shape[1])
         found = np.broadcast_to(found, (len(found), *responses, found.shape[-1]))
     return curves.labels.dataset({"score": found})["score"]

@@ -15,7 +15,7 @@ from sklearn.linear_model import PoissonRegressor, RidgeCV
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_predict
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.metrics import concordance_index_censored
 from sksurv.util import Surv
@@ -312,7 +312,11 @@ def later_values(runs):
         columns = [by.x.last(), by.x.mean(), slope.fillna(0), by.size(), by.t.last()]
         summaries = pd.concat(columns, axis=1).loc[data.id.values].to_numpy()
         ridge, squares = (
-            make_pipeline(StandardScaler(), RidgeCV(np.logspace(-2, 4, 13))),
+            make_pipeline(
+                MinMaxScaler(clip=True),
+                StandardScaler(),
+                RidgeCV(np.logspace(-2, 4, 13)),
+            ),
             0,
         )
         for seed in range(max(runs // 5, 1)):

@@ -5,6 +5,7 @@ from scipy import stats
 from sklearn.linear_model import PoissonRegressor
 
 from fdxr._core.regression.counts import count_interval
+from fdxr.exceptions import OutlierWarning
 from tests.families.samples import fit, predict, sample, without_error
 
 
@@ -97,3 +98,12 @@ def test_bad_counts_are_refused(name, value, message):
 def test_counts_that_are_all_zero_are_refused():
     with pytest.raises(ValueError, match="no rate to estimate"):
         fit("poisson", y=np.zeros(200))
+
+
+def test_a_wild_count_is_named_unless_its_exposure_explains_it():
+    data = sample("poisson")
+    data["y"] = data.y.where(data.subject != 7, 10_000)
+    with pytest.warns(OutlierWarning, match=r"subject 7 has 1e\+04"):
+        fit("poisson", data)
+    data["exposure"] = data.exposure.where(data.subject != 7, 2000)
+    assert "warnings" not in fit("poisson", data).attrs

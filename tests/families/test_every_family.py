@@ -95,6 +95,10 @@ def test_cross_validation_is_each_folds_own_fit(family):
         result[list(expected)].sel(subject=new.subject.values), expected
     )
     assert_same(result.fdxr.score(), result.fdxr.score(data))
+    assert fit(family, method="pace").pace.transform(new).dims == (
+        "subject",
+        "component",
+    )
 
 
 @each_family
@@ -143,6 +147,15 @@ def test_many_responses_are_refused(family):
     data = sample(family)
     with pytest.raises(ValueError, match="one response at a time"):
         fit(family, y=data.y.expand_dims(site=2).chunk())
+
+
+@pytest.mark.parametrize(
+    ("family", "name"), [("cox", "horizon"), ("multinomial", "category")]
+)
+def test_a_subject_with_the_name_of_a_familys_dimension_is_refused(family, name):
+    data = sample(family).drop_vars(name).rename(subject=name)
+    with pytest.raises(ValueError, match=f"needs the name '{name}'"):
+        predict(fit(family, data), data)
 
 
 def test_a_keyword_of_another_family_is_refused():

@@ -3,6 +3,7 @@
 An interval is the prediction plus or minus a multiple of its standard error. Where the
 residuals show that this will not do, it gets a *shape*: its centre and its log width
 are quadratics in the prediction's normal score, and each end has its own multiple.
+It then also stops at zero, if no response was seen beyond.
 """
 
 import math
@@ -27,6 +28,7 @@ CALIBRATION_OUTPUTS: Outputs = {
     "_residual_centre": ((3,), float),
     "_residual_spread": ((3,), float),
     "_residual_median": ((), float),
+    "_sign": ((), float),
     "_side_quantile": ((2, len(LEVELS)), float),
 }
 # The noise variance is at least this fraction of the mean squared residual.
@@ -82,6 +84,9 @@ def response_interval(
             centre + scale * (median - below),
             centre + scale * (median + above),
         )
+        sign = model["_sign"][shaped, None]
+        lower = np.maximum(lower, np.where(sign > 0, 0.0, -np.inf))
+        upper = np.minimum(upper, np.where(sign < 0, 0.0, np.inf))
         result["lower"][:, shaped] = np.minimum(lower, mean).T
         result["upper"][:, shaped] = np.maximum(upper, mean).T
         error[:, shaped] = scale.T
@@ -110,10 +115,11 @@ def calibrate(
     (shaped,) = np.nonzero(is_shaped)
     for batch in batches(len(shaped), _BATCH_VALUES // max(len(y), 1)):
         some = shaped[batch]
-        raw = residuals[:, some].T
-        shape = _shape(np.copysign(sizes[some], raw), y[:, some].T - raw)
-        for name, values in shape.items():
-            results[name][some] = values
+        raw, values = residuals[:, some].T, y[:, some].T
+        shape = _shape(np.copysign(sizes[some], raw), values - raw)
+        shape["_sign"] = 1.0 * (values > 0).any(axis=1) - (values < 0).any(axis=1)
+        for name, found in shape.items():
+            results[name][some] = found
     return results | {
         "_noise_variance": noise,
         "_residual_quantile": size_quantiles(sizes, count),

@@ -192,7 +192,9 @@ def _posterior(
         indices = features @ coefficients.T
         likelihood = likelihood.updated(indices, np.zeros_like(indices))
         plain = Problem(likelihood, features, np.r_[free, np.zeros(width)])
-        factor, variances = _prior(plain, coefficients, n, factors)
+        factor, variances = _prior(
+            plain, coefficients, n, factors, BROAD.log_odds(ends)
+        )
         # In these coordinates the prior's precision is diagonal.
         whitening = np.eye(n + width)
         whitening[n:, n:] = factor
@@ -217,7 +219,11 @@ def _posterior(
 
 
 def _prior(
-    problem: Problem, coefficients: Floats, n_unpenalised: int, factors: list[Floats]
+    problem: Problem,
+    coefficients: Floats,
+    n_unpenalised: int,
+    factors: list[Floats],
+    log_odds: Floats,
 ) -> tuple[Floats, Floats]:
     """A triangular root of the slopes' prior covariance, and each index's multiple.
 
@@ -246,6 +252,7 @@ def _prior(
             for each in candidates
         ]
     )
+    table += log_odds[:, None]
     best = int(np.argmax(logsumexp(table, axis=(1, 2))))
     weights = softmax(logsumexp(table[best], axis=1))
     variances = np.exp(softmax(table[best], axis=1) @ np.log(_VARIANCES))

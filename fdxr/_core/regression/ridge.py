@@ -19,6 +19,9 @@ from fdxr._core.regression.sums import PartialledSums
 
 # The share of an end prior's variance that lies on the rest of the curve.
 _OFF_THE_END = 0.01
+# The odds of the first and the last point. The axis is usually time, and then the
+# latest value is the likelier to matter.
+_END_ODDS = [0.5, 2.0]
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class Priors:
             factors.append(np.linalg.cholesky(shape))
         return factors
 
+    def log_odds(self, ends: Sequence[Floats] = ()) -> Floats:
+        """The prior odds of the shapes."""
+        return np.log([1.0] * len(self.decays) + _END_ODDS[: len(ends)])
+
 
 # The first decay lets most scores matter, and the second only the leading few.
 BROAD = Priors((0.5, 3.0), np.r_[0.0, np.logspace(-1.5, 5.5, 9)])
@@ -72,7 +79,7 @@ def regress(
     factors = priors.factors(eigenvalues, ends)
     fits = (_for_shape(sums, factor, priors.variances) for factor in factors)
     log_marginals, means, squares = zip(*fits, strict=True)
-    weights = softmax(np.stack(log_marginals, axis=-1), axis=-1)
+    weights = softmax(np.stack(log_marginals, axis=-1) + priors.log_odds(ends), axis=-1)
     mean = np.einsum("sra,asrk->srk", weights, means)
     second_moment = np.einsum("ra,ark->rk", weights[-1], squares)
     return SlopePosterior(mean, np.maximum(second_moment - mean[-1] ** 2, 0.0))

@@ -1,0 +1,44 @@
+"""Responses that are wildly out of line, as when a decimal point has slipped."""
+
+import numpy as np
+import xarray as xr
+
+from fdxr._core.arrays import Booleans, Floats
+from fdxr._families.observed import offenders
+from fdxr._messages import warn
+from fdxr.exceptions import OutlierWarning
+
+FEWEST_VALUES = 20
+# A wild value is this many robust deviations from the median, and this many times as
+# far as the next value. Even t with 3 degrees of freedom seldom leaves such a gap.
+_WILD_DEVIATIONS, _WILD_GAP = 10.0, 4.0
+_GAP_IN_TAIL = 8.0  # A long tail has true extremes.
+_MAX_WILD_SHARE = 0.02
+
+
+def is_wild(values: Floats) -> Booleans:
+    """The few values that a wide gap parts from all the others."""
+    known = values[np.isfinite(values)]
+    if len(known) < FEWEST_VALUES:
+        return np.zeros(len(values), bool)
+    low, median, high = np.quantile(known, [0.05, 0.5, 0.95])
+    shorter, longer = sorted([median - low, high - median])
+    gap = _GAP_IN_TAIL if longer > 1.5 * shorter else _WILD_GAP
+    distances = np.abs(known - median)
+    n = max(int(_MAX_WILD_SHARE * len(known)), 2)
+    farthest = np.sort(np.partition(distances, -n - 1)[-n - 1 :])
+    # Where most values are equal, as for a yes/no response, nothing is wild.
+    deviation = 1.4826 * np.median(distances) or np.inf
+    bound = np.maximum(gap * farthest[:-1], _WILD_DEVIATIONS * deviation)
+    nearest = farthest[1:][farthest[1:] > bound].min(initial=np.inf)
+    return np.isfinite(values) & (np.abs(values - median) >= nearest)
+
+
+def warn_of_wild(y: xr.DataArray, name: str, flags: Booleans) -> None:
+    if flags.any():
+        warn(
+            f"The response {name} is wildly out of line for {offenders(y, flags)}, "
+            "and one such value can spoil the fit. Correct it, or mark it as missing.",
+            OutlierWarning,
+            about=f"response {name}",
+        )
