@@ -43,7 +43,7 @@ LAYERS = {
         estimate
     """,
     "fdxr._core.regression": """
-        __init__ sums prediction bases calibration metrics
+        __init__ sums prediction bases calibration metrics tridiagonal
         ridge cross_validation
         smoothed_v_c likelihood
         path logit hazards counts curve_response

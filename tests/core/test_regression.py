@@ -14,6 +14,7 @@ from fdxr._core.regression.sums import (
     Subsample,
     SufficientStatistics,
 )
+from fdxr._core.regression.tridiagonal import averaged_ridges
 from fdxr._families.binomial import probability
 
 N_FOLDS = 4
@@ -79,6 +80,23 @@ def test_shrinkage_fades_as_the_evidence_grows():
     assert_allclose(known.mean[-1, 0], least_squares[0], atol=2e-3)
     assert_allclose(known.variance[0], 1 / len(y), rtol=0.2)
     assert np.linalg.norm(known.mean[-1, 1]) < np.linalg.norm(least_squares[1]) / 2
+
+
+@pytest.mark.parametrize(("size", "n"), [(0, 5), (1, 5), (7, 30), (7, 3), (60, 500)])
+def test_tridiagonal_ridges_are_those_of_dense_algebra(size, n):
+    rng, variances = np.random.default_rng(0), np.array([0.0, 0.1, 10.0, 1e4])
+    x = rng.normal(size=(n, size)) * (np.arange(size) != 2)
+    y = x.sum(axis=1) + rng.normal(size=n)
+    sums = (np.array([each]) for each in (x.T @ x, x.T @ y, y @ y, 1.0 * n))
+    (log_marginal,), (mean,) = averaged_ridges(variances, *sums)
+    logs, means = [], []
+    for g in variances:
+        covariance = np.eye(n) + g * x @ x.T
+        solved = np.linalg.solve(covariance, y)
+        logs.append(-(np.linalg.slogdet(covariance)[1] + n * np.log(y @ solved)) / 2)
+        means.append(g * x.T @ solved)
+    assert log_marginal == pytest.approx(special.logsumexp(logs))
+    assert_allclose(mean, special.softmax(logs) @ means, atol=1e-7)
 
 
 def test_krylov_basis_is_orthonormal_and_spans_the_powers():

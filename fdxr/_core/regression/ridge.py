@@ -16,6 +16,7 @@ from fdxr._core.arrays import Floats
 from fdxr._core.linalg import batched_matmul, ridge_gains
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.sums import PartialledSums
+from fdxr._core.regression.tridiagonal import averaged_ridges
 
 # The share of an end prior's variance that lies on the rest of the curve.
 _OFF_THE_END = 0.01
@@ -102,13 +103,38 @@ def _for_shape(
     sums: PartialledSums, factor: Floats, variances: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The log marginal likelihood, E[b] and the last split's E[b^2], for one shape."""
-    eigenvalues, rotation = np.linalg.eigh(factor.T @ sums.gram @ factor)
+    parts = factor.T @ sums.gram @ factor, sums.cross @ factor, sums.square, sums.df
+    if sums.gram.shape[1] == 1:
+        return _by_eigenvectors(factor, variances, *parts)
+    # Responses with their own subjects cannot share eigenvectors. Only the last split
+    # needs them, for its variance.
+    folds = sums.square[:-1]
+    flat = (each[:-1].reshape(folds.size, *each.shape[2:]) for each in parts)
+    log_marginal, mean = averaged_ridges(variances, *flat)
+    last = _by_eigenvectors(factor, variances, *(each[-1:] for each in parts))
+    return (
+        np.r_[log_marginal.reshape(folds.shape), last[0]],
+        np.r_[mean.reshape(*folds.shape, len(factor)) @ factor.T, last[1]],
+        last[2],
+    )
+
+
+def _by_eigenvectors(
+    factor: Floats,
+    variances: Floats,
+    gram: Floats,
+    cross: Floats,
+    square: Floats,
+    df: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The same, from sums in the coordinates in which the shape is the identity."""
+    eigenvalues, rotation = np.linalg.eigh(gram)
     directions = factor @ rotation
-    xty = batched_matmul(sums.cross, directions)
+    xty = batched_matmul(cross, rotation)
 
     gains, log_det = ridge_gains(eigenvalues, variances)
-    rss = _rss(sums.square[..., None], batched_matmul(xty**2, gains))
-    df = sums.df[..., None]
+    rss = _rss(square[..., None], batched_matmul(xty**2, gains))
+    df = df[..., None]
     log_marginal = -(log_det + df * np.log(rss)) / 2
     highest = log_marginal.max(axis=-1, keepdims=True)
     weights = np.exp(log_marginal - highest)
