@@ -35,7 +35,7 @@ LAYERS = {
     "fdxr._core.process": """
         __init__ noise posterior
         expansion
-        outliers
+        identification outliers
     """,
     "fdxr._core.moments": """
         __init__ standard

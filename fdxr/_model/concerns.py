@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from fdxr._blocks import BlockSequence
-from fdxr._core.curves import Block, Curves
+from fdxr._core.curves import Block
 from fdxr._core.data_summary import DataSummary, longest_span
-from fdxr._core.grid import interpolate
 from fdxr._core.moments.estimate import SmoothedMoments
 from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.process.identification import SpacedVisits
 from fdxr._messages import warn
 from fdxr._model.labels import Labels
 from fdxr._model.measurement import place
@@ -69,15 +69,8 @@ def warn_of_moments(
                 IdentifiabilityWarning,
                 about=f"times of {name}",
             )
-        elif sigma2 > 0.01 * variance and not _shows_noise(curves, expansion, j):
-            warn(
-                f"The noise of {name!r} cannot be told from its curves: no subject is "
-                "observed twice in close succession, and the visits are too few for "
-                "smoothness to settle it. Trust v_a + sigma2 at the observed times, "
-                "and predictions, but not sigma2 alone.",
-                IdentifiabilityWarning,
-                about=f"noise of {name}",
-            )
+        elif (visits := SpacedVisits.of(expansion, j, curves)) is not None:
+            _warn_of_spaced_visits(labels, name, visits, variance)
         if (lost := moments.marginals[j].grid_error) > max(0.02, sigma2 / variance):
             warn(
                 f"The grid of {len(labels.grid):,} points is too coarse for {name!r}: "
@@ -97,21 +90,32 @@ def warn_of_moments(
             )
 
 
-def _shows_noise(curves: Curves, expansion: KarhunenLoeve, j: int) -> bool:
-    """Whether some subjects have close pairs, or more visits than their curves need."""
-    begin, end = curves.gaps()
-    if curves.known_variance is not None or not len(begin):
-        return curves.known_variance is not None
-    if np.count_nonzero(end - begin <= 0.25 * np.median(end - begin)) >= 0.02 * len(
-        begin
-    ):
-        return True
-    fullest = curves.take(np.argsort(-curves.counts, kind="stable")[:1])
-    loadings = interpolate(expansion.grid, expansion.factor[:, j], fullest.time)
-    n_needed = np.count_nonzero(
-        np.linalg.svdvals(loadings) ** 2 > expansion.noise.sigma2[j]
-    )
-    return bool(len(fullest.time) > max(int(n_needed) + 1, 2))
+def _warn_of_spaced_visits(
+    labels: Labels, name: str, visits: SpacedVisits, variance: float
+) -> None:
+    # Smoothness settles the noise if some visits are to spare, unless it is most of
+    # the variance of a few.
+    n_needed = np.count_nonzero(visits.eigenvalues > visits.sigma2)
+    is_doubtful = visits.n_visits < _MIN_TIMES and visits.sigma2 > variance / 2
+    is_settled = visits.n_visits > max(int(n_needed) + 1, 2) and not is_doubtful
+    time, unexplained = visits.least_predictable()
+    if visits.most_noise > 0.01 * variance and not is_settled:
+        warn(
+            f"The noise of {name!r} cannot be told from its curves: no subject is "
+            "observed twice in close succession, and the visits are too few for "
+            "smoothness to settle it. Trust v_a + sigma2 at the observed times, "
+            "and predictions, but not sigma2 alone.",
+            IdentifiabilityWarning,
+            about=f"noise of {name}",
+        )
+    elif unexplained > variance / 2:
+        warn(
+            f"{name!r} changes faster than its visits can follow: near "
+            f"{labels.axis.name} {labels.axis.text(time)}, a subject's other values "
+            "say little of it. Trust the curves and their bands only at the visits.",
+            IdentifiabilityWarning,
+            about=f"visits of {name}",
+        )
 
 
 def _is_skewed(residuals: np.ndarray) -> bool:

@@ -30,6 +30,8 @@ _SCALES = np.geomspace(0.45, 1.3, 20)
 _WILD_SCALES = np.array([8.0, 30.0, 200.0])
 _WILD_SHARES = np.geomspace(1e-6, 0.06, 12)
 _MIN_CUTOFF, _ODDS = 4.0, 2.0
+# Without several wild values, the cutoff is one that a billion normal errors respect.
+_SEVERAL, _BEYOND_CHANCE = 5, 6.5
 
 
 @dataclass(frozen=True)
@@ -93,17 +95,39 @@ class Screen:
         """Each remaining row's standardised residual, over its cutoff.
 
         It is zero for a residual within the population's own deviation. Where the noise
-        is tiny, small faults of the model would otherwise look wild.
+        is tiny, small faults of the model would otherwise look wild. It is also zero in
+        a run of plausible values that agree, which is an unusual curve and no slip.
         """
         expansion, excess = self.expansion, []
+        from_mean = expansion.residuals(block)
         for j, left_out in enumerate(expansion.left_out(block, aside)):
             variance = np.maximum(
                 expansion.variance[j], expansion.variance[j].max() / 4
             )
             usual = np.interp(block.curves[j].time, expansion.grid, variance)
             matters = ~aside[j] & (left_out.residual**2 > usual)
+            remaining = from_mean[j].where(~aside[j])
+            matters[~aside[j]] &= ~_in_line(remaining, np.sqrt(variance.max()))
             excess.append(matters * np.abs(left_out.standardised) / self.cutoff[j])
         return excess
+
+
+def _in_line(residuals: Curves, deviation: float) -> Booleans:
+    """Values of a usual size that are nearly between their neighbours in time."""
+    order = residuals.order()
+    value, owner = residuals.value[order], residuals.owner
+    before, after = (
+        np.where(np.diff(owner, prepend=-1, append=-1)[side] == 0, each, np.nan)
+        for side, each in (
+            (np.s_[:-1], np.roll(value, 1)),
+            (np.s_[1:], np.roll(value, -1)),
+        )
+    )
+    nearest = np.clip(value, np.fmin(before, after), np.fmax(before, after))
+    is_near = np.abs(value - nearest) < deviation / 2
+    flags = np.empty(len(value), bool)
+    flags[order] = is_near & (np.abs(value) < _MIN_CUTOFF * deviation)
+    return flags
 
 
 def _scale(residuals: Floats) -> float:
@@ -124,7 +148,10 @@ def _cutoff(residuals: Floats) -> float:
     posterior = softmax(log_mixture @ counts)
     odds = (posterior.sum(axis=0) @ wild) / (posterior.sum(axis=1) @ tail + 1e-300)
     is_tail = (odds < _ODDS) | (_EDGES[:-1] < _MIN_CUTOFF)
-    return scale * float(_EDGES[1:-1][is_tail[:-1]].max())
+    cutoff = float(_EDGES[1:-1][is_tail[:-1]].max())
+    if counts[_EDGES[:-1] >= cutoff].sum() < _SEVERAL:
+        cutoff = max(cutoff, _BEYOND_CHANCE)
+    return scale * cutoff
 
 
 @functools.cache

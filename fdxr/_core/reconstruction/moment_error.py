@@ -17,6 +17,7 @@ from fdxr._core.curves import Block
 from fdxr._core.grid import to_unit
 from fdxr._core.linalg import positions
 from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.process.identification import SpacedVisits
 
 _N_COSINES = 12
 # The subjects used: enough to fix a variance to within a few percent.
@@ -69,6 +70,9 @@ class MomentUncertainty:
         covariance = (1 + sample.covariates.shape[1] + n_effective) * of_mean
         factor = np.linalg.cholesky(covariance + np.diag(step[:-1]))
         sigma2 = expansion.noise.sigma2 * (1 + step[-1])
+        for j, curves in enumerate(sample.curves):
+            if (visits := SpacedVisits.of(expansion, j, curves)) is not None:
+                sigma2[j] = max(sigma2[j], visits.most_noise)
         return cls(np.tensordot(factor.T, basis, 1), sigma2)
 
     def inflate(self, expansion: KarhunenLoeve) -> KarhunenLoeve:

@@ -130,10 +130,10 @@ def mean_shapes(size: int) -> list[Floats]:
 
 def choose_basis(
     data: StandardData, pilot: Block, n_splines: int | None
-) -> tuple[InitialFit, InitialFit, Floats | None]:
+) -> tuple[InitialFit, InitialFit, Floats, bool]:
     """The best fit with few splines, and the best of all.
 
-    With them come the distinct times, if those are uneven and leave gaps.
+    With them come the distinct times, and whether those are uneven and leave gaps.
     """
     times = np.unique(data.sample.curves[0].time[:_TIME_ROWS].round(12))
     # A handful of rows leaves everything to the prior, which needs all the functions.
@@ -160,7 +160,7 @@ def choose_basis(
     )
     coarse = replace(coarse, diagonal=diagonal.fitted())
     finest = search.refined(coarse, warps[best]) if needs_more else coarse
-    return coarse, finest, times if has_uneven_gaps else None
+    return coarse, finest, times, has_uneven_gaps
 
 
 @dataclass(frozen=True)

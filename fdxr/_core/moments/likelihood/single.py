@@ -1,6 +1,7 @@
 """One predictor's mean, covariance and noise, by penalised likelihood."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,12 +36,13 @@ _FEW_FUNCTIONS = (2, 3, 4, 6, 9)
 # The other functions start with this share of the noise variance, and so stay
 # negligible unless far more subjects than the pilot's insist.
 _NEGLIGIBLE = 1e-3
+_OVERSHOOT = 0.5  # in deviations of the values
 
 
 def estimate(data: StandardData, grid: Floats, n_splines: int | None = None) -> Moments:
     """The moments of the first predictor."""
     pilot, is_whole = pilot_of(data)
-    coarse, initial, uneven_times = choose_basis(data, pilot, n_splines)
+    coarse, initial, times, has_uneven_gaps = choose_basis(data, pilot, n_splines)
     model, size = initial.model, len(initial.mean)
     splines = coarse.model.basis
     assert isinstance(splines, SplineBasis)
@@ -58,8 +60,8 @@ def estimate(data: StandardData, grid: Floats, n_splines: int | None = None) -> 
     fit = fit_mixed_model(spec, start.point, initial.mean[None], pilot, source)
     factor, noise = _most_noise(model.basis, pilot.curves[0], fit.factor, fit.noise)
     functions = functools.partial(_functions, model, np.c_[fit.mean[0], factor])
-    if uneven_times is not None:
-        functions = functools.partial(across_gaps, functions, uneven_times)
+    if has_uneven_gaps or _overshoots(functions, times, grid):
+        functions = functools.partial(across_gaps, functions, times)
     values, n_rows = functions(grid), max(pilot.n_observations, 1)
     # The likelihood does not count what the detail has absorbed of the noise.
     noise /= 1 - is_whole * min(model.detail_df / n_rows, 0.5)
@@ -109,6 +111,18 @@ def _functions(model: CurveModel, coefficients: Floats, time: Floats) -> Floats:
     values = (model.basis(time) @ coefficients).T
     values[0] += model.offset(time)
     return values
+
+
+def _overshoots(
+    functions: Callable[[Floats], Floats], times: Floats, grid: Floats
+) -> bool:
+    """Whether the mean or the deviation goes far beyond its observed range in a gap."""
+    inner = grid[(times[0] < grid) & (grid < times[-1])]
+    seen = times[np.unique(np.searchsorted(times, grid).clip(max=len(times) - 1))]
+    values = functions(np.r_[seen, inner])
+    moments = np.array([values[0], -values[0], np.linalg.norm(values[1:], axis=0)])
+    excess = moments.max(axis=1) - moments[:, : len(seen)].max(axis=1)
+    return bool(excess.max() > _OVERSHOOT)
 
 
 def _groupings(size: int) -> list[Integers]:

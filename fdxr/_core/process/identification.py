@@ -1,0 +1,69 @@
+"""What the visits are too far apart to show."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from fdxr._core.arrays import Floats
+from fdxr._core.curves import Curves
+from fdxr._core.grid import interpolate
+from fdxr._core.process.expansion import KarhunenLoeve
+
+_MAX_SUBJECTS, _MAX_VISITS = 100, 60
+# A pair of visits is close at this share of the median gap, and this share suffices.
+_CLOSE, _ENOUGH = 0.25, 0.02
+
+
+@dataclass(frozen=True)
+class SpacedVisits:
+    """The fullest subjects, where nobody is seen twice in close succession.
+
+    Variation that is over before the next visit then looks the same as noise.
+    """
+
+    time: Floats  # (subject, visit)
+    covariance: Floats  # of their curves at those times, (subject, visit, visit)
+    sigma2: float
+
+    @classmethod
+    def of(cls, expansion: KarhunenLoeve, j: int, curves: Curves) -> Self | None:
+        """None if close pairs, known errors or many visits show predictor j's noise."""
+        begin, end = curves.gaps()
+        n_visits = int(curves.counts.max(initial=1))
+        if curves.known_variance is not None or n_visits > _MAX_VISITS:
+            return None
+        if len(begin):
+            is_close = end - begin <= _CLOSE * np.median(end - begin)
+            if is_close.mean() >= _ENOUGH:
+                return None
+        fullest = curves.take(np.flatnonzero(curves.counts == n_visits)[:_MAX_SUBJECTS])
+        time = fullest.sorted().time.reshape(-1, n_visits)
+        loadings = interpolate(expansion.grid, expansion.factor[:, j], time.ravel())
+        loadings = loadings.T.reshape(*time.shape, expansion.rank)
+        return cls(time, loadings @ loadings.mT, float(expansion.noise.sigma2[j]))
+
+    @property
+    def n_visits(self) -> int:
+        return self.time.shape[1]
+
+    @property
+    def eigenvalues(self) -> Floats:
+        """Those of a typical subject's covariance, the least first."""
+        return np.median(np.linalg.eigvalsh(self.covariance), axis=0).clip(0)
+
+    @property
+    def most_noise(self) -> float:
+        """sigma2, with all the variance that the curves have in every direction."""
+        return self.sigma2 + float(self.eigenvalues[0])
+
+    def least_predictable(self) -> tuple[float, float]:
+        """The time of the inner visit that the others leave most uncertain.
+
+        With it comes the variance that they leave of the curve there.
+        """
+        total = self.covariance + self.sigma2 * np.eye(self.n_visits)
+        left = 1 / np.diagonal(np.linalg.inv(total), axis1=1, axis2=2) - self.sigma2
+        inner = np.pad(np.median(left, axis=0)[1:-1], 1)[: self.n_visits]
+        visit = inner.argmax()
+        return float(np.median(self.time[:, visit])), float(inner[visit])
