@@ -6,7 +6,7 @@ from multiprocessing import get_context
 
 import pandas as pd
 
-from tests.accuracy import outcomes, runs, tables
+from tests.accuracy import awkward, forecasts, outcomes, runs, stress, tables
 from tests.support import SHARED
 
 
@@ -15,10 +15,12 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--smoothers", nargs="+", default=runs.SMOOTHERS)
-    parser.add_argument("--only", choices=["simulated", "large", "real", "outcomes"])
+    others = ["awkward", "stress", "forecasts", "outcomes"]
+    parser.add_argument("--only", choices=["simulated", "large", "real", *others])
     options = parser.parse_args()
 
     seeds, large = range(options.runs), 10 * runs.N_TRAIN
+    few = max(options.runs // 10, 1)
     tasks = list(runs.TASKS) if SHARED.is_dir() else ["PBC"]
     parts = {
         "simulated": [
@@ -45,8 +47,19 @@ def main():
                 rows = pool.starmap(runs.quietly, jobs, chunksize=5)
                 frame = pd.DataFrame(itertools.chain.from_iterable(rows))
                 print(f"## {name}\n\n{tables.report(frame)}\n", flush=True)
+        if options.only in (None, "awkward"):
+            jobs = list(itertools.product(awkward.RUNS, range(few)))
+            table = awkward.report(pool.starmap(awkward.run, jobs, chunksize=5))
+            print(f"## awkward\n\n{tables.frame_markdown(table)}\n", flush=True)
+        if options.only in (None, "stress"):
+            rows = pool.map(stress.run, range(3 * options.runs), chunksize=5)
+            print(f"## stress\n\n{stress.report(rows)}\n", flush=True)
+        if options.only in (None, "forecasts"):
+            jobs = list(itertools.product(forecasts.available(), range(few // 4 + 1)))
+            table = forecasts.report(pool.starmap(forecasts.run, jobs, chunksize=1))
+            print(f"## forecasts\n\n{tables.frame_markdown(table)}\n", flush=True)
     if options.only in (None, "outcomes"):
-        outcomes.report(max(options.runs // 10, 1))
+        outcomes.report(few)
 
 
 if __name__ == "__main__":

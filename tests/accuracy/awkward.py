@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from tests.accuracy import designs
 from tests.accuracy.designs import TIMES, Gaussian, covered, ratio, with_warnings
@@ -158,6 +159,22 @@ def repeated_rows(rng):
     return _scores(Gaussian(), rng, repeat_rows, slip_new=True)
 
 
+def log_normal(rng):
+    """The response is linear in the logarithms, which the fit is told to take."""
+    train, new = Gaussian().draw(N, rng), Gaussian().draw(1000, rng)
+    skewed, new_data = (replace(s, value=np.exp(s.value)).data for s in (train, new))
+    model, said = with_warnings(skewed.pleass.fit, "x", "y", x_transform="log")
+    predicted, _ = with_warnings(model.pleass.predict, new_data)
+    band, _ = with_warnings(model.pleass.reconstruct, new_data, at=TIMES[2:-2])
+    oracle, truth = (new.curves(TIMES[2:-2], z) for z in (new.oracle_z, new.z))
+    return {
+        "response": ratio(predicted.prediction, new.oracle_y, new.y),
+        "curves": ratio(np.log(band.prediction), oracle, truth),
+        "bands": covered(band, np.exp(truth)).mean(),
+        "warned": bool(said),
+    }
+
+
 def rough_curves(rng):
     design = Gaussian(designs.uniform(30), factor=designs.rough_factor, noise=0.3)
     train, new = design.draw(N, rng), design.draw(N, rng)
@@ -182,5 +199,27 @@ RUNS = [
     one_value_times_1000,
     gross_errors_everywhere,
     repeated_rows,
+    log_normal,
     rough_curves,
 ]
+
+
+def run(design, seed):
+    name = design.__name__.replace("_", " ").capitalize()
+    return {"data": name} | design(np.random.default_rng(seed))
+
+
+def report(rows):
+    """The mean of each figure. Those that few designs have share the last column."""
+    by_design = (
+        pd.DataFrame(rows).set_index("data").astype(float).groupby("data", sort=False)
+    )
+    means, common = by_design.mean(), ["response", "curves", "bands", "noise", "warned"]
+    others = [
+        "; ".join(
+            f"{figure} {mean:.2f} (at most {by_design.max().at[name, figure]:.2f})"
+            for figure, mean in row.dropna().items()
+        )
+        for name, row in means.drop(columns=common).iterrows()
+    ]
+    return means[common].assign(other=others)
