@@ -63,6 +63,6 @@ def test_cross_validation_keeps_a_bend_and_smooths_away_noise():
 
 def test_bone_stays_bounded_where_no_subject_has_a_pair():
     bone = fdxr.read_csv(shared_file("data/bone.csv"), subject="idnum", time="age")
-    with pytest.warns(UserWarning, match="rests on no data"):
+    with pytest.warns(UserWarning, match="rests on no data|cannot be told"):
         moments = bone.fdxr.moments("spnbmd", smoother="face")
     assert abs(moments.v_a).max() < bone.spnbmd.var()

@@ -117,6 +117,8 @@ def _overshoots(
     functions: Callable[[Floats], Floats], times: Floats, grid: Floats
 ) -> bool:
     """Whether the mean or the deviation goes far beyond its observed range in a gap."""
+    if len(times) < 2:
+        return False
     inner = grid[(times[0] < grid) & (grid < times[-1])]
     seen = times[np.unique(np.searchsorted(times, grid).clip(max=len(times) - 1))]
     values = functions(np.r_[seen, inner])
