@@ -64,7 +64,11 @@ def sample(
     size = int(min(family.sample_size(response), limit))
     firsts = BlockSequence.of(list(np.cumsum([0, *designs.sizes[:-1]])), designs.sizes)
     by_block = BlockSequence.cut(has_response, designs.sizes)
-    chosen = designs.map(partial(_subsample, size), by_block, firsts).total(_itself)
+    # Keys are uniform, so the lowest lie below this. A block drops the rest at once.
+    bound = (size + 8 * np.sqrt(size)) / has_response.sum() * 2.0**64
+    chosen = designs.map(partial(_subsample, size, bound), by_block, firsts).total(
+        _itself
+    )
     order = np.argsort(chosen.design.key)
     subjects = chosen.y[order, 0].astype(int)
     return chosen.design.take(order), family.likelihood(response, subjects, _smooth)
@@ -105,10 +109,10 @@ def _without_scores(block: Block, fold: Integers) -> ScoreDesign:
 
 
 def _subsample(
-    size: int, design: ScoreDesign, has_response: Booleans, first: int
+    size: int, bound: float, design: ScoreDesign, has_response: Booleans, first: int
 ) -> Subsample:
     """Its one column of responses holds each subject's position among all."""
-    (subjects,) = np.nonzero(has_response)
+    (subjects,) = np.nonzero(has_response & (design.key < bound))
     positions = np.array(first + subjects[:, None], float)
     return Subsample.of(design.take(subjects), positions, size)
 

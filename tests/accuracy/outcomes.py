@@ -1,4 +1,4 @@
-"""The study of the families and of response intervals, for docs/outcomes.md.
+"""The study of the families and of response intervals, for the manual.
 
 Each part returns its tables. Those on outside data need the folder ``shared``.
 """
@@ -23,6 +23,7 @@ from sksurv.util import Surv
 import fdxr
 from fdxr._core.regression.metrics import share_failed
 from fdxr._families import FAMILIES
+from fdxr.apls import _fit
 from tests.accuracy.runs import quietly
 from tests.accuracy.tables import frame_markdown
 from tests.support import SHARED
@@ -89,7 +90,30 @@ def subsample(runs):
         for name, size in (("sample", limit), ("all", 3 * limit)):
             with mock.patch.object(FAMILIES[family], "subsample_size", size):
                 row[name] = against_oracle(fit_simulated(train, family), test)["error"]
-    return {"Error over the oracle's": pd.DataFrame(rows).T.round(4).astype(str)}
+    rows["apls, classes"] = {"limit": (limit := _fit._MAX_CLASSIFIED)}
+    train, test = _complete_curves(3 * limit, 0), _complete_curves(20_000, 1)
+    for name, size in (("sample", limit), ("all", 3 * limit)):
+        with mock.patch.object(_fit, "_MAX_CLASSIFIED", size):
+            result = train.apls.fit("x", "y", family="multinomial").apls.predict(test)
+        oracle = result.assign(prediction=result.prediction.copy(data=test.signal))
+        ours, best = (float(each.fdxr.score(test).brier) for each in (result, oracle))
+        rows["apls, classes"][name] = ours / best
+    table = pd.DataFrame(rows).T
+    cells = table.map("{:.4f}".format).assign(limit=table.limit.map("{:,.0f}".format))
+    return {"Error over the oracle's": cells}
+
+
+def _complete_curves(n, seed):
+    """The simulated classes, with the covariate as the first of 30 noisy values."""
+    data = fdxr.simulate.outcomes(n, family="multinomial", n_points=1, seed=seed)
+    rng = np.random.default_rng(seed)
+    x = data.true_score.values @ np.cos(np.outer(range(4), np.linspace(0, np.pi, 29)))
+    x = np.c_[data.z, x + 0.01 * rng.standard_normal(x.shape)]
+    variables = {
+        "y": ("id", data.y.values),
+        "signal": (("id", "k"), data.signal.values),
+    }
+    return xr.Dataset({"x": (("id", "t"), x), **variables}, {"t": np.arange(30)})
 
 
 def joint_curves(runs):
