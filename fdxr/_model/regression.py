@@ -288,7 +288,8 @@ def warn_of_fit(
             )
     for what in capped if "cv_error" in results else ():
         error, first = _min_error(results["cv_error"], unfit.ndim, what)
-        if (cut := still_falling(error, results[f"n_{what}"] - first)).any():
+        count = results[f"n_{what}"] - first
+        if (cut := still_falling(error, count, results["n_subjects"])).any():
             warn(
                 "The cross-validated error is still falling at "
                 f"{first + error.shape[-1] - 1} {what}{among(cut)}. Raise max_{what}.",

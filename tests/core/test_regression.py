@@ -6,7 +6,7 @@ from scipy import integrate, special, stats
 from fdxr._core.curves import Block, fold_cuts, folds_between, scramble
 from fdxr._core.linalg import krylov_basis
 from fdxr._core.regression.calibration import calibrate, multiplier
-from fdxr._core.regression.cross_validation import select
+from fdxr._core.regression.cross_validation import select, still_falling
 from fdxr._core.regression.ridge import regress
 from fdxr._core.regression.sums import (
     MaskedResponse,
@@ -97,6 +97,11 @@ def test_tridiagonal_ridges_are_those_of_dense_algebra(size, n):
         means.append(g * x.T @ solved)
     assert log_marginal == pytest.approx(special.logsumexp(logs))
     assert_allclose(mean, special.softmax(logs) @ means, atol=1e-7)
+
+
+def test_a_fall_within_chance_is_not_still_falling():
+    errors, last = np.array([[1.0, 0.5, 0.485]] * 2), np.array([2, 2])
+    assert still_falling(errors, last, np.array([100, 1000])).tolist() == [False, True]
 
 
 def test_krylov_basis_is_orthonormal_and_spans_the_powers():

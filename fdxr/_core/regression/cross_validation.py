@@ -10,8 +10,9 @@ from fdxr._core.regression.sums import FoldSums, Subsample
 # Errors closer than this share of the largest tie, and the simpler fit wins. Otherwise
 # rounding would choose among equal fits.
 _TIE = 1e-10
-# The last component "clearly" helps if it removes this share of the error.
-_CLEAR_FALL = 0.02
+# The last component "clearly" helps if it removes this share of the error, and more
+# than chance would: the share times the subjects is about a chi-square.
+_CLEAR_FALL, _CHI_SQUARE = 0.02, 7.0
 # With fewer subjects, each fold's line interpolates its training data.
 _MIN_TO_CHOOSE = 4
 
@@ -64,9 +65,12 @@ def first_minimum(errors: Floats) -> Integers:
     return np.argmax(errors <= bound[..., None], axis=-1)
 
 
-def still_falling(cv_error: Floats, n_components: Integers) -> Booleans:
+def still_falling(
+    cv_error: Floats, n_components: Integers, n_subjects: Integers
+) -> Booleans:
     """Whether the last component allowed was chosen, and clearly lowered the error."""
     if cv_error.shape[-1] < 2:
         return np.zeros(np.shape(n_components), bool)
-    fell = cv_error[..., -1] < (1 - _CLEAR_FALL) * cv_error[..., :-1].min(axis=-1)
+    fall = np.maximum(_CLEAR_FALL, -np.expm1(-_CHI_SQUARE / np.maximum(n_subjects, 1)))
+    fell = cv_error[..., -1] < (1 - fall) * cv_error[..., :-1].min(axis=-1)
     return fell & (n_components == cv_error.shape[-1] - 1)
