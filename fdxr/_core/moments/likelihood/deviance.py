@@ -17,10 +17,11 @@ from scipy.special import logsumexp, softmax
 
 from fdxr._core.arrays import Floats, Integers
 from fdxr._core.curves import Additive
-from fdxr._core.jit import kernel
+from fdxr._core.jit import kernel, subroutine
 from fdxr._core.linalg import positions, ridge_gains, triangle
 
 _PRIOR_VARIANCES = np.logspace(-6, 2, 25)  # of the mean, in standard units
+_GROUP = 64  # subjects that the kernel takes together
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ class SubjectDesigns:
 
     def __len__(self) -> int:
         return len(self.start) - 1
+
+    @property
+    def counts(self) -> Integers:
+        """Each subject's observations."""
+        return self.start[1:] - self.start[:-1] + self.residual_df
 
     @property
     def n_observations(self) -> int:
@@ -107,37 +113,30 @@ def _triangles(start: Integers, kept: Integers, rows: Floats) -> tuple[Floats, F
 
 @dataclass(frozen=True)
 class Deviance:
-    """The deviance at one point, with the parts of its derivatives."""
+    """The deviance at one point, with the parts of its derivatives.
+
+    Those for the noise need no sums of their own, since ``noise I = V - Z Z'``.
+    """
 
     each: Floats  # subject by subject
     scores: Floats  # Z' V⁻¹ r: each subject's expected coefficients
     information: Floats  # Z' V⁻¹ Z of each subject, packed
-    noise_gradient: float
-    noise_scores: Floats  # noise Z' V⁻² r of each subject
-    noise_information: Floats  # noise Z' V⁻² Z, summed over subjects
-    noise_fisher: float
-    noise_curvature: float
+    squares: float  # the sum of r' V⁻¹ r
+    n_observations: int
 
     @classmethod
     def of(cls, designs: SubjectDesigns, noise: float) -> "Deviance":
         size = designs.design.shape[1]
-        each, sums, scores, noise_scores, information, solved = _subject_deviances(
-            designs.start, np.column_stack([designs.design, designs.value]), noise
+        forms, log_det = _subject_forms(
+            designs.start, designs.design, designs.value, float(noise)
         )
-        trace, trace_of_square, squares, weighted_squares = sums
-        residual_df = designs.residual_df.sum()
-        residual_ss = designs.residual_ss.sum() / noise
-        gradient = noise * (trace - squares)
-        fisher = noise**2 * trace_of_square
+        squares = forms[-1] + designs.residual_ss / noise
         return cls(
-            each + designs.residual_df * np.log(noise) + designs.residual_ss / noise,
-            scores,
-            information,
-            gradient + residual_df - residual_ss,
-            noise * noise_scores,
-            noise * (solved.T @ solved)[:size, :size],
-            fisher + residual_df,
-            2 * noise**2 * weighted_squares - fisher + gradient + residual_ss,
+            squares + log_det + designs.counts * np.log(noise),
+            forms[-1 - size : -1].T,
+            forms[: -1 - size].T,
+            float(squares.sum()),
+            designs.n_observations,
         )
 
     @property
@@ -150,12 +149,16 @@ class Deviance:
 
     @functools.cached_property
     def total_information(self) -> Floats:
-        return self.information.sum(axis=0)[positions(self.size)]
+        return (np.ones(len(self.each)) @ self.information)[positions(self.size)]
 
     @functools.cached_property
     def covariance_gradient(self) -> Floats:
         """The derivative with respect to the covariance, as a symmetric matrix."""
         return self.total_information - self.scores.T @ self.scores
+
+    @property
+    def noise_gradient(self) -> float:
+        return self.n_observations - self.squares - self.covariance_gradient.trace()
 
     def products(self) -> Floats:
         """What ``hessian_from`` needs for the expected Hessian."""
@@ -163,23 +166,43 @@ class Deviance:
 
     def fisher(self) -> Floats:
         """The expected Hessian."""
-        return hessian_from(self.products(), self.noise_information, self.noise_fisher)
+        return hessian_from(
+            self.products(), self.total_information, self.n_observations
+        )
 
     def hessian(self) -> Floats:
-        row, column = triangle(self.size)
-        observed = 2 * self.scores[:, row] * self.scores[:, column] - self.information
-        mixed = self.scores.T @ self.noise_scores
-        mixed = mixed + mixed.T - self.noise_information
-        return hessian_from(self.information.T @ observed, mixed, self.noise_curvature)
+        information = self.information.T
+        products = information @ _observed(self.scores.T, information).T
+        total = self.total_information - 2 * self.covariance_gradient
+        corner = 2 * self.squares - self.n_observations + self.noise_gradient
+        return hessian_from(products, total, corner)
 
 
-def hessian_from(products: Floats, mixed: Floats, corner: float) -> Floats:
-    """A Hessian, from its parts for the triangle, for both, and for the noise."""
-    size = len(mixed)
-    matrix = _trace_form(products, positions(size))
-    matrix[-1, :-1] = matrix[:-1, -1] = 2 * mixed[triangle(size)]
-    matrix[-1, -1] = corner
+def hessian_from(products: Floats, total: Floats, corner: float) -> Floats:
+    """A Hessian, from each subject's information ``A`` and a symmetric matrix ``B``.
+
+    ``products`` sums their outer products, packed, and ``total`` sums ``B``. For the
+    expected Hessian, ``B`` is ``A`` and ``corner`` is the number of observations.
+    """
+    position = positions(len(total))
+    matrix = _trace_form(products, position)
+    a_times_b = products[position[:, None], position].sum(axis=-1)
+    mixed = 2 * total - a_times_b - a_times_b.T
+    matrix[-1, :-1] = matrix[:-1, -1] = mixed[triangle(len(total))]
+    matrix[-1, -1] = corner - 2 * total.trace() + a_times_b.trace()
     return matrix
+
+
+@kernel
+def _observed(scores: Floats, information: Floats) -> Floats:
+    """Twice the outer product of the scores, less the information. Subjects come last."""
+    out, p = np.empty(information.shape), 0
+    for a in range(len(scores)):
+        for b in range(a + 1):
+            for i in range(scores.shape[1]):
+                out[p, i] = 2 * scores[a, i] * scores[b, i] - information[p, i]
+            p += 1
+    return out
 
 
 @kernel
@@ -205,74 +228,85 @@ def _trace_form(products: Floats, position: Integers) -> Floats:
 
 
 @kernel
-def _subject_deviances(
-    start: Integers, rows: Floats, noise: float
-) -> tuple[Floats, ...]:
-    """From ``rows = [Z, r]``: the deviances, four sums, two scores and the information.
+def _subject_forms(
+    start: Integers, design: Floats, value: Floats, noise: float
+) -> tuple[Floats, Floats]:
+    """``[Z, r]' V⁻¹ [Z, r]``, as (packed entry, subject), and ``log det(V / noise)``.
 
-    The sums are of ``tr V⁻¹``, ``tr V⁻²``, ``r' V⁻² r`` and ``r' V⁻³ r``.
-    Last comes ``V⁻¹ [Z, r]``, row by row.
+    A subject's matrices are too small for vector instructions. So the innermost loops
+    run over a group of subjects, padded with zeros to the rows of its fullest. That is
+    quickest if the subjects are in order of their counts.
     """
-    n, size = len(start) - 1, rows.shape[1] - 1
-    each, sums = np.zeros(n), np.zeros(4)
-    scores, noise_scores = np.zeros((n, size)), np.zeros((n, size))
-    information = np.zeros((n, size * (size + 1) // 2))
-    solved = np.zeros(rows.shape)
-    factor, inverse = np.zeros((size, size)), np.zeros((size, size))
-    for i in range(n):
-        first, count = start[i], start[i + 1] - start[i]
-        # The Cholesky factor of V, and the transpose of its inverse.
-        for a in range(count):
-            for b in range(a + 1):
-                total = 0.0
+    n, size = len(start) - 1, design.shape[1]
+    forms, log_det = np.zeros(((size + 1) * (size + 2) // 2, n)), np.zeros(n)
+    rows = np.empty((size, size + 1, _GROUP))
+    white = np.empty((size + 1, size + 1, _GROUP))
+    lower, det = np.empty((size, size, _GROUP)), np.ones(_GROUP)
+    for first in range(0, n, _GROUP):
+        m, count = min(_GROUP, n - first), 0
+        for i in range(first, first + m):
+            count = max(count, start[i + 1] - start[i])
+        for i in range(m):
+            for a in range(count):
+                row = start[first + i] + a
+                is_padding = row >= start[first + i + 1]
                 for k in range(size):
-                    total += rows[first + a, k] * rows[first + b, k]
-                for k in range(b):
-                    total -= factor[a, k] * factor[b, k]
-                if b < a:
-                    factor[a, b] = total * inverse[b, b]
-                else:
-                    pivot = max(total, 0.0) + noise
-                    inverse[a, a] = 1 / np.sqrt(pivot)
-                    each[i] += np.log(pivot)
-            for b in range(a):
-                total = 0.0
-                for k in range(b, a):
-                    total -= factor[a, k] * inverse[b, k]
-                inverse[b, a] = total * inverse[a, a]
-        # The inverse of V takes the factor's place.
+                    rows[a, k, i] = 0.0 if is_padding else design[row, k]
+                rows[a, size, i] = 0.0 if is_padding else value[row]
+
         for a in range(count):
-            for b in range(a + 1):
-                total = 0.0
-                for k in range(a, count):
-                    total += inverse[a, k] * inverse[b, k]
-                factor[a, b] = total
-                factor[b, a] = total
-        for a in range(count):
-            for b in range(count):
-                total = factor[a, b]
-                sums[1] += total * total
-                for k in range(size + 1):
-                    solved[first + a, k] += total * rows[first + b, k]
-        for a in range(count):
-            weight, twice = solved[first + a, size], 0.0
-            for b in range(count):
-                twice += factor[a, b] * solved[first + b, size]
-            each[i] += weight * rows[first + a, size]
-            sums[0] += factor[a, a]
-            sums[2] += weight * weight
-            sums[3] += weight * twice
-            for k in range(size):
-                scores[i, k] += weight * rows[first + a, k]
-                noise_scores[i, k] += twice * rows[first + a, k]
-            p = 0
-            for k in range(size):
-                total = rows[first + a, k]
-                packed = information[i, p : p + k + 1]
-                for j in range(k + 1):
-                    packed[j] += total * solved[first + a, j]
-                p += k + 1
-    return each, sums, scores, noise_scores, information, solved
+            _cholesky_row(rows, a, m, noise, lower, det)
+            if a % 8 == 7 or a == count - 1:  # One logarithm serves several pivots.
+                for i in range(m):
+                    log_det[first + i] += np.log(det[i])
+                    det[i] = 1.0
+            for k in range(size + 1):
+                for i in range(m):
+                    white[a, k, i] = rows[a, k, i] * lower[a, a, i]
+                for b in range(a):
+                    for i in range(m):
+                        white[a, k, i] -= (
+                            lower[a, b, i] * lower[a, a, i] * white[b, k, i]
+                        )
+
+        for k in range(size + 1):  # A row of zeros lets the rows be added in pairs.
+            for i in range(m):
+                white[count, k, i] = 0.0
+        for k in range(size + 1):
+            for j in range(k + 1):
+                form = forms[k * (k + 1) // 2 + j, first : first + m]
+                for a in range(0, count, 2):
+                    for i in range(m):
+                        form[i] += (
+                            white[a, k, i] * white[a, j, i]
+                            + white[a + 1, k, i] * white[a + 1, j, i]
+                        )
+    return forms, log_det
+
+
+@subroutine
+def _cholesky_row(
+    rows: Floats, a: int, m: int, noise: float, lower: Floats, det: Floats
+) -> None:
+    """Row ``a`` of m subjects' Cholesky factors, with the diagonal's reciprocal."""
+    for b in range(a + 1):
+        entry = lower[a, b]
+        for i in range(m):
+            entry[i] = 0.0
+        for k in range(rows.shape[1] - 1):
+            for i in range(m):
+                entry[i] += rows[a, k, i] * rows[b, k, i]
+        for k in range(b):
+            for i in range(m):
+                entry[i] -= lower[a, k, i] * lower[b, k, i]
+        if b < a:
+            for i in range(m):
+                entry[i] *= lower[b, b, i]
+        else:
+            for i in range(m):
+                pivot = max(entry[i], 0.0) + noise
+                entry[i] = 1 / np.sqrt(pivot)
+                det[i] *= pivot / noise
 
 
 @dataclass(frozen=True)

@@ -78,11 +78,14 @@ class DiagonalModel:
     def curvatures(self) -> Iterator[Floats]:
         deviance = self.deviance
         squares = np.einsum("ip,ip->p", deviance.information, deviance.information)
-        own = squares[positions(deviance.size)] + 2 * self._precision
+        squares = squares[positions(deviance.size)]
+        own = squares + 2 * self._precision
         # Where a variance is too small, the expected curvature alone would overshoot.
         own += np.diag(np.abs(np.diag(deviance.covariance_gradient)))
-        mixed = np.diag(deviance.noise_information)[:, None]
-        corner = deviance.noise_fisher + self._noise_penalty.curvature
+        effective = np.diag(deviance.total_information)
+        mixed = (effective - squares.sum(axis=1))[:, None]
+        corner = max(deviance.n_observations - effective.sum() - mixed.sum(), 0)
+        corner += self._noise_penalty.curvature
         corner += max(-deviance.noise_gradient, 0)
         yield np.block([[own, mixed], [mixed.T, corner]])
 

@@ -125,8 +125,15 @@ def pilot_of(data: StandardData) -> tuple[Block, bool]:
     sample = data.sample
     rows = sum(np.minimum(curves.counts, _MAX_ROWS_EACH) for curves in sample.curves)
     fits = np.cumsum(rows) <= _PILOT_ROWS * len(sample.curves)
-    pilot = sample.take(np.flatnonzero(fits & (rows > 0)))
+    pilot = _by_count(sample.take(np.flatnonzero(fits & (rows > 0))))
     return pilot, data.is_whole and bool(fits.all())
+
+
+def _by_count(block: Block) -> Block:
+    """The subjects in the order in which their deviances are quickest to compute."""
+    return block.take(
+        np.argsort(block.counts.clip(max=255).astype(np.uint8), kind="stable")
+    )
 
 
 def regressors_of(block: Block) -> Floats:
@@ -143,8 +150,7 @@ class GradientAndInformation(Additive):
     covariance_gradient: Floats
     noise_gradient: float
     products: Floats
-    noise_information: Floats
-    noise_fisher: float
+    total_information: Floats
 
     @classmethod
     def of(
@@ -168,10 +174,10 @@ class GradientAndInformation(Additive):
                 deviance.covariance_gradient,
                 deviance.noise_gradient,
                 deviance.products(),
-                deviance.noise_information,
-                deviance.noise_fisher,
+                deviance.total_information,
             )
 
+        block = _by_count(block)
         start = np.sum([curves.start for curves in block.curves], axis=0)
         parts = (of_batch(block.take(each)) for each in row_batches(start, _BATCH_ROWS))
         return functools.reduce(operator.add, parts)
@@ -190,7 +196,9 @@ class GradientAndInformation(Additive):
         centre = np.eye(len(whiten)) - shift.T @ moments @ shift
         packed = 2 * self.covariance_gradient[triangle(len(whiten))]
         gradient = np.r_[packed, self.noise_gradient]
-        fisher = hessian_from(self.products, self.noise_information, self.noise_fisher)
+        fisher = hessian_from(
+            self.products, self.total_information, self.n_observations
+        )
         quadratic = _Quadratic(whiten, centre, pilot.noise, gradient, fisher)
         at = functools.partial(_QuadraticDeviance, quadratic)
         return replace(pilot, deviance_at=at, n_observations=self.n_observations)
