@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from fdxr._core.arrays import Booleans, Floats, Integers, Keys
 
@@ -102,10 +103,8 @@ class Curves:
 
     def sums(self, rows: Floats) -> Floats:
         """Each subject's sum of an array that lies along the rows."""
-        observed = self.counts > 0
-        sums = np.zeros((len(self), *rows.shape[1:]))
-        sums[observed] = np.add.reduceat(rows, self.start[:-1][observed])
-        return sums
+        n = len(rows)
+        return csr_array((np.ones(n), np.arange(n), self.start), (len(self), n)) @ rows
 
     def batches(self, n_rows: int) -> list[slice]:
         return row_batches(self.start, n_rows)

@@ -23,7 +23,7 @@ _OPTIONS: dict[str, Any] = {
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
 
 
 def kernel(function: Function) -> Function:

@@ -93,10 +93,10 @@ def warn_of_moments(
 def _warn_of_spaced_visits(
     labels: Labels, name: str, visits: SpacedVisits, variance: float
 ) -> None:
-    # Smoothness settles the noise if some visits are to spare, unless it is most of
+    # Smoothness settles the noise if some visits are to spare, unless it is nearly all
     # the variance of a few.
     n_needed = np.count_nonzero(visits.eigenvalues > visits.sigma2)
-    is_doubtful = visits.n_visits < _MIN_TIMES and visits.sigma2 > variance / 2
+    is_doubtful = visits.n_visits < _MIN_TIMES and visits.sigma2 > 0.8 * variance
     is_settled = visits.n_visits > max(int(n_needed) + 1, 2) and not is_doubtful
     time, unexplained = visits.least_predictable()
     if visits.most_noise > 0.01 * variance and not is_settled:

@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fdxr import simulate
 from fdxr._core.linalg import triangle
-from fdxr._core.moments.likelihood.basis import roughness_basis
+from fdxr._core.moments.likelihood import fit
+from fdxr._core.moments.likelihood.basis import SplineBasis, roughness_basis
 from fdxr._core.moments.likelihood.deviance import (
     Deviance,
     MeanEquations,
     SubjectDesigns,
 )
 from fdxr._core.moments.likelihood.diagonal import DiagonalModel
-from fdxr._core.moments.likelihood.fit import GradientAndInformation
+from fdxr._core.moments.likelihood.initial import CurveModel
 from fdxr._core.moments.likelihood.objective import PenalisedDeviance
+from fdxr._core.moments.likelihood.one_step import Estimate
+from fdxr._core.process.noise import NoiseModel
 from fdxr._core.splines import bspline_basis
 from tests.smoothers.samples import simulated
 
@@ -86,9 +90,7 @@ def surveyed():
 
     pilot = somewhere(PenalisedDeviance.start(designs_of(block), NOISE, 1.0))
     mean = np.zeros((1, SIZE))
-    survey = GradientAndInformation.of(
-        designs_of, mean, pilot.factor, pilot.noise, block
-    )
+    survey = Estimate(designs_of, mean, pilot.factor, pilot.noise).derivatives(block)
     return pilot, survey.one_step_update(pilot, mean)
 
 
@@ -151,3 +153,33 @@ def test_bases_are_orthonormal_and_ever_rougher(n_splines, order):
     np.testing.assert_allclose(gram, np.eye(n_splines), atol=1e-3)
     crossings = np.count_nonzero(np.diff(functions > 0, axis=0), axis=0)
     np.testing.assert_array_equal(crossings[:8], np.arange(8))
+
+
+@pytest.mark.parametrize("noise", [0.3, 1e-4])
+def test_the_banded_gradient_is_that_of_the_dense_rows(noise):
+    data = simulated([0, 1, 3, 9, 14, 20] * 3)
+    block, rng = data.sample, np.random.default_rng(0)
+    curves = replace(block.curves[0], known_variance=block.curves[0].time)
+    block = replace(block, curves=(curves,))
+    basis = SplineBasis.of(np.sqrt, 14, np.linspace(0, 1, 50))
+    model = CurveModel(basis, NoiseModel(np.ones(1)), offset=np.sin)
+    size = basis.coefficients.shape[1]
+    mean, factor = rng.normal(size=(1, size)), rng.normal(size=(size, size)) / 4
+    estimate = Estimate(model.designs, mean, factor, noise)
+    dense = estimate.derivatives(block)
+    banded = estimate.sampled_derivatives(model.gradient, 1.0, block)
+    for part in ("gradient", "information"):
+        for name, expected in vars(getattr(dense, part)).items():
+            found = getattr(getattr(banded, part), name)
+            np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
+
+
+def test_information_from_a_share_of_the_subjects_costs_little(monkeypatch):
+    data = simulate.pleass(100_000, truth=False)
+    truth = simulate.true_moments(simulate.pleass(2)).v_a
+    sampled = data.fdxr.moments("x", grid=truth.time).v_a
+    chunked = data.chunk(obs=70_000).fdxr.moments("x", grid=truth.time).v_a
+    np.testing.assert_allclose(chunked, sampled, rtol=1e-6, atol=1e-8)
+    monkeypatch.setattr(fit, "_LEAST_SHARE", 1.0)
+    exact = data.fdxr.moments("x", grid=truth.time).v_a
+    assert 0 < np.linalg.norm(sampled - exact) < 0.4 * np.linalg.norm(exact - truth)

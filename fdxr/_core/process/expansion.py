@@ -209,7 +209,7 @@ class KarhunenLoeve:
         mean, variance, squared, log_det = krige(*arguments)
         sigma2, parts = self.noise.sigma2, [slice(*ends) for ends in start[:, [0, -1]]]
         counts = [len(curves.time) for curves in block.curves]
-        deviance = squared.sum() + log_det.sum() + counts @ np.log(sigma2)
+        deviance = squared.sum() + log_det + counts @ np.log(sigma2)
         return (
             [mean[part] * np.sqrt(sigma2[j]) for j, part in enumerate(parts)],
             [variance[part] * sigma2[j] for j, part in enumerate(parts)],

@@ -181,12 +181,13 @@ def suspects(curves: Curves) -> Booleans:
     # A narrow peak in the mean is far from the rest too, but not from its neighbours.
     order = np.argsort(curves.time, kind="stable")
     places = np.flatnonzero(far[order])
-    first = np.clip(places - 4, 0, len(order) - 9)
-    near = curves.value[order[first[:, None] + np.arange(9)]]
-    low, middle, high = np.quantile(near, [0.25, 0.5, 0.75], axis=1)
-    distance = np.abs(curves.value[order[places]] - middle)
-    flags[order[places]] = distance > np.maximum(reach, 6 * (high - low))
-    return flags
+    for width in (9, min(41, len(order))):
+        first = np.clip(places - width // 2, 0, len(order) - width)
+        near = curves.value[order[first[:, None] + np.arange(width)]]
+        low, middle, high = np.quantile(near, [0.25, 0.5, 0.75], axis=1)
+        distance = np.abs(curves.value[order[places]] - middle)
+        far[order[places]] &= distance > np.maximum(reach, 6 * (high - low))
+    return far
 
 
 def repeats(block: Block, wanted: Booleans) -> Flags:

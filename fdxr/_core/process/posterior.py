@@ -1,11 +1,14 @@
 """The compiled loop that conditions each subject's scores on its observations."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from fdxr._core.arrays import Floats, Integers
+from fdxr._core.arrays import Floats, Indices, Integers
 from fdxr._core.jit import kernel, subroutine
+
+_SHARE, _RESIDUAL, _NOISE = range(3)
 
 
 @kernel
@@ -32,51 +35,47 @@ def condition(
     Returns the means and the covariances' lower triangles, packed by rows.
     """
     n_subjects, rank = start.shape[1] - 1, loadings.shape[1]
+    nodes, points = _room(start)
     means = np.zeros((n_subjects, size))
     packed = np.zeros((n_subjects, size * (size + 1) // 2 if with_covariance else 0))
     # Up to here it is cheaper to factorise the points' covariance than the scores'.
     max_points = 2 * rank
-    nodes, shares = np.empty(max_points + 1, np.int64), np.empty(max_points + 1)
-    lower, whitened = np.empty((max_points, max_points)), np.empty(max_points + 1)
-    rows, xty, h = np.empty((max_points, rank)), np.empty(rank), np.empty(rank)
+    lower, rows = np.empty((max_points, max_points)), np.empty((max_points, rank))
+    errors, weights = np.empty(max_points), np.empty(max_points)
 
     for i in range(n_subjects):
-        n_points = 0
-        for j in range(len(start)):
-            n_points += start[j, i + 1] - start[j, i]
-        if n_points > max_points:
-            _reset(rows, xty)
-
-        k = 0
-        for j in range(len(start)):
-            for at in range(start[j, i], start[j, i + 1]):
-                node, share = _locate(grid, time[at])
-                node += j * len(grid)
-                residual = value[at] * offsets[node, 0]
-                residual -= _mean(offsets, node, share, covariates, i)
-                if n_points <= max_points:
-                    nodes[k], shares[k], whitened[k] = node, share, residual
-                    lower[k, k] = noise[at]
-                    k += 1
-                else:
-                    _add(loadings, node, share, residual, noise[at], h, rows, xty)
-
-        if n_points > max_points:
-            _invert(rows, xty, whitened)
-            k = rank
-        else:
-            _factorise(gram, nodes, shares, k, lower, whitened)
-            if not with_covariance:
-                _mean_alone(loadings, nodes, shares, k, lower, whitened, means, i)
+        n = _gather(
+            start, time, value, noise, covariates, grid, offsets, i, nodes, points
+        )
+        is_few = n <= max_points
+        if is_few:
+            _factorise(gram, nodes, points, n, lower, errors, weights)
+            if not with_covariance:  # Then H' V^-1 r needs only back substitution.
+                for j in range(n):
+                    errors[j] *= weights[j]
+                for j in range(n - 1, -1, -1):
+                    for k in range(j):
+                        errors[k] -= lower[j, k] * errors[j]
+                    node, right = nodes[j], errors[j] * points[j, _SHARE]
+                    left = errors[j] - right
+                    for a in range(size):
+                        means[i, a] += (
+                            left * loadings[node, a] + right * loadings[node + 1, a]
+                        )
                 continue
-            _whiten(loadings, nodes, shares, k, lower, size, rows)
+            _decorrelate(loadings, nodes, points, n, lower, size, rows)
+        else:
+            _solve_for_scores(loadings, nodes, points, n, rows, errors)
+            n = rank
+            for j in range(n):
+                weights[j] = 1.0
 
-        # The mean is U'w, and the covariance I - U'U for few points, or else U'U.
-        for j in range(k):
+        # The mean is U'We, and the covariance I - U'WU for few points, or else U'WU.
+        for j in range(n):
             for a in range(size):
-                means[i, a] += whitened[j] * rows[j, a]
+                means[i, a] += errors[j] * weights[j] * rows[j, a]
         if with_covariance:
-            _pack(rows, k, size, n_points <= max_points, packed, i)
+            _pack(rows, weights, n, size, is_few, packed, i)
     return means, packed
 
 
@@ -93,85 +92,134 @@ def krige(
     offsets: Floats,
     target_start: Integers,
     target_time: Floats,
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, Floats, Floats, float]:
     """The posterior mean and variance of each subject's curves, at its own targets.
 
     The arguments are those of ``condition``, and the targets are laid out as the
-    observations are. Then come each subject's r' V^-1 r and log det V, for its
-    residuals r and their covariance V. All are in units of sigma.
+    observations are. Then come each subject's r' V^-1 r, for its residuals r and their
+    covariance V, and the sum of log det V. All are in units of sigma.
     """
     n_subjects, rank = start.shape[1] - 1, loadings.shape[1]
+    nodes, points = _room(start)
     means, variances = np.zeros(len(target_time)), np.zeros(len(target_time))
-    squares, log_dets = np.zeros(n_subjects), np.zeros(n_subjects)
+    squares, log_det, det = np.zeros(n_subjects), 0.0, 1.0
     max_points = 2 * rank
-    nodes, shares = np.empty(max_points + 1, np.int64), np.empty(max_points + 1)
-    lower, whitened = np.empty((max_points, max_points)), np.empty(max_points + 1)
-    rows, xty, h = np.empty((max_points, rank)), np.empty(rank), np.empty(rank)
-    solved = np.empty(max_points + 1)
+    lower, rows = np.empty((max_points, max_points)), np.empty((max_points, rank))
+    errors, weights = np.empty(max_points), np.empty(max_points)
+    solved, h = np.empty(max_points), np.empty(rank)
 
     for i in range(n_subjects):
-        n_points = 0
-        for j in range(len(start)):
-            n_points += start[j, i + 1] - start[j, i]
-        is_few = n_points <= max_points
-        if not is_few:
-            _reset(rows, xty)
-        k = 0
-        for j in range(len(start)):
-            for at in range(start[j, i], start[j, i + 1]):
-                node, share = _locate(grid, time[at])
-                node += j * len(grid)
-                residual = value[at] * offsets[node, 0]
-                residual -= _mean(offsets, node, share, covariates, i)
-                if is_few:
-                    nodes[k], shares[k], whitened[k] = node, share, residual
-                    lower[k, k] = noise[at]
-                    k += 1
-                else:
-                    _add(loadings, node, share, residual, noise[at], h, rows, xty)
-                    squares[i] += residual * residual / noise[at]
-                    log_dets[i] += math.log(noise[at])
-
+        n = _gather(
+            start, time, value, noise, covariates, grid, offsets, i, nodes, points
+        )
+        is_few = n <= max_points
         if is_few:
-            _factorise(gram, nodes, shares, k, lower, whitened)
-            product = 1.0
-            for a in range(k):
-                squares[i] += whitened[a] * whitened[a]
-                product *= lower[a, a]
-                if a == k - 1 or a % 8 == 7:  # One logarithm serves several pivots.
-                    log_dets[i] -= 2 * math.log(product)
-                    product = 1.0
+            _factorise(gram, nodes, points, n, lower, errors, weights)
+            for a in range(n):
+                squares[i] += errors[a] * errors[a] * weights[a]
+                det *= weights[a]
+                if not 1e-200 < det < 1e200:  # One logarithm serves many pivots.
+                    log_det, det = log_det - math.log(det), 1.0
         else:
-            _invert(rows, xty, whitened)
-            k = rank
-            for a in range(k):
-                squares[i] -= whitened[a] * whitened[a]
-                log_dets[i] -= 2 * math.log(rows[a, a])
+            _solve_for_scores(loadings, nodes, points, n, rows, errors)
+            for row in range(n):
+                squares[i] += (
+                    points[row, _RESIDUAL]
+                    * points[row, _RESIDUAL]
+                    / points[row, _NOISE]
+                )
+                log_det += math.log(points[row, _NOISE])
+            n = rank
+            for a in range(n):
+                squares[i] -= errors[a] * errors[a]
+                log_det -= 2 * math.log(rows[a, a])
+                weights[a] = 1.0
 
-        for j in range(len(start)):
-            for at in range(target_start[j, i], target_start[j, i + 1]):
-                node, share = _locate(grid, target_time[at])
-                node += j * len(grid)
+        for j in range(len(start) if len(target_time) else 0):
+            for target in range(target_start[j, i], target_start[j, i + 1]):
+                node, share = _locate(grid, target_time[target], j)
                 mean, explained = _mean(offsets, node, share, covariates, i), 0.0
                 if not is_few:
                     for a in range(rank):
                         h[a] = _at(loadings, node, share, a)
-                for a in range(k):
+                for a in range(n):
                     if is_few:
-                        entry = _covariance(gram, nodes[a], shares[a], node, share)
+                        entry = _covariance(
+                            gram, nodes[a], points[a, _SHARE], node, share
+                        )
                         for b in range(a):
                             entry -= lower[a, b] * solved[b]
-                        solved[a] = entry = entry * lower[a, a]
+                        solved[a] = entry
                     else:
                         entry = 0.0
                         for b in range(a + 1):
                             entry += rows[a, b] * h[b]
-                    mean += whitened[a] * entry
-                    explained += entry * entry
+                    mean += errors[a] * weights[a] * entry
+                    explained += entry * weights[a] * entry
                 if is_few:
                     explained = _covariance(gram, node, share, node, share) - explained
-                means[at], variances[at] = mean, max(explained, 0.0)
-    return means, variances, squares, log_dets
+                means[target], variances[target] = mean, max(explained, 0.0)
+    return means, variances, squares, log_det - math.log(det)
+
+
+@subroutine
+def _room(start: Integers) -> tuple[Indices, Floats]:
+    """Room for the fullest subject's nodes, and its shares, residuals and noise."""
+    most = 0
+    for i in range(start.shape[1] - 1):
+        n = 0
+        for j in range(len(start)):
+            n += start[j, i + 1] - start[j, i]
+        most = max(most, n)
+    return np.empty(most, np.uint32), np.empty((most, 3))
+
+
+@subroutine
+def _gather(
+    start: Integers,
+    time: Floats,
+    value: Floats,
+    noise: Floats,
+    covariates: Floats,
+    grid: Floats,
+    offsets: Floats,
+    i: int,
+    nodes: Indices,
+    points: Floats,
+) -> int:
+    """Fill that room with a subject's points, of all the predictors, and count them."""
+    n = 0
+    for j in range(len(start)):
+        for at in range(np.uint32(start[j, i]), np.uint32(start[j, i + 1])):
+            node, share = _locate(grid, time[at], j)
+            mean = _mean(offsets, node, share, covariates, i)
+            nodes[n], points[n, _SHARE], points[n, _NOISE] = node, share, noise[at]
+            points[n, _RESIDUAL] = value[at] * offsets[node, 0] - mean
+            n += 1
+    return n
+
+
+@subroutine
+def _locate(grid: Floats, time: float, predictor: int) -> tuple[Any, float]:
+    """The predictor's node before a time, and how far on to the next it is."""
+    last = len(grid) - 1
+    time = min(max(time, grid[0]), grid[last])
+    low = max(min(int((time - grid[0]) * (last / (grid[last] - grid[0]))), last - 1), 0)
+    if time < grid[low] or time > grid[low + 1]:  # The grid is uneven: bisect.
+        low, high = 0, last
+        while high - low > 1:
+            middle = (low + high) // 2
+            if grid[middle] <= time:
+                low = middle
+            else:
+                high = middle
+    share = (time - grid[low]) / (grid[low + 1] - grid[low])
+    return np.uint32(low + predictor * len(grid)), share
+
+
+@subroutine
+def _at(table: Floats, node: int, share: float, column: int) -> float:
+    return table[node, column] + share * (table[node + 1, column] - table[node, column])
 
 
 @subroutine
@@ -191,108 +239,39 @@ def _covariance(gram: Floats, node: int, share: float, other: int, its: float) -
 
 
 @subroutine
-def _reset(precision: Floats, xty: Floats) -> None:
-    for a in range(len(xty)):
-        xty[a] = 0.0
-        for b in range(len(xty)):
-            precision[a, b] = 1.0 if a == b else 0.0
-
-
-@subroutine
-def _add(
-    loadings: Floats,
-    node: int,
-    share: float,
-    residual: float,
-    noise: float,
-    h: Floats,
-    precision: Floats,
-    xty: Floats,
-) -> None:
-    """Add one observation to the scores' normal equations."""
-    for a in range(len(h)):
-        h[a] = _at(loadings, node, share, a)
-    for a in range(len(h)):
-        weighted = h[a] / noise
-        xty[a] += weighted * residual
-        for b in range(len(h)):
-            precision[a, b] += weighted * h[b]
-
-
-@subroutine
-def _locate(grid: Floats, time: float) -> tuple[int, float]:
-    """The grid point before a time, and how far on to the next it is."""
-    last = len(grid) - 1
-    time = min(max(time, grid[0]), grid[last])
-    low = min(int((time - grid[0]) / (grid[last] - grid[0]) * last), last - 1)
-    if time < grid[low] or time > grid[low + 1]:  # The grid is uneven: bisect.
-        low, high = 0, last
-        while high - low > 1:
-            middle = (low + high) // 2
-            if grid[middle] <= time:
-                low = middle
-            else:
-                high = middle
-    return low, (time - grid[low]) / (grid[low + 1] - grid[low])
-
-
-@subroutine
-def _at(table: Floats, node: int, share: float, column: int) -> float:
-    return table[node, column] + share * (table[node + 1, column] - table[node, column])
-
-
-@subroutine
 def _factorise(
     gram: Floats,
-    nodes: Integers,
-    shares: Floats,
+    nodes: Indices,
+    points: Floats,
     n: int,
     lower: Floats,
-    whitened: Floats,
+    errors: Floats,
+    weights: Floats,
 ) -> None:
-    """The Cholesky factor L of the points' covariance, and L^-1 times the residuals.
+    """The covariance of ``n`` rows as L W^-1 L', with L unit triangular and W diagonal.
 
-    On entry the diagonal of ``lower`` has the noise variances, and on exit 1 / L_jj.
+    ``errors`` is L^-1 times the residuals: each one less its prediction from the
+    earlier ones. W holds their precisions.
     """
     for j in range(n):
-        for k in range(j + 1):
-            entry = _covariance(gram, nodes[j], shares[j], nodes[k], shares[k])
-            for m in range(k):
-                entry -= lower[j, m] * lower[k, m]
-            if k < j:
-                lower[j, k] = entry * lower[k, k]
-                whitened[j] -= lower[j, k] * whitened[k]
-            else:
-                lower[j, j] = 1.0 / math.sqrt(lower[j, j] + max(entry, 0.0))
-                whitened[j] *= lower[j, j]
-
-
-@subroutine
-def _mean_alone(
-    loadings: Floats,
-    nodes: Integers,
-    shares: Floats,
-    n: int,
-    lower: Floats,
-    whitened: Floats,
-    means: Floats,
-    i: int,
-) -> None:
-    for j in range(n - 1, -1, -1):
-        weight = whitened[j] * lower[j, j]
+        node, share, error = nodes[j], points[j, _SHARE], points[j, _RESIDUAL]
+        variance = _covariance(gram, node, share, node, share)
         for k in range(j):
-            whitened[k] -= lower[j, k] * weight
-        node, right = nodes[j], weight * shares[j]
-        for a in range(means.shape[1]):
-            before, after = loadings[node, a], loadings[node + 1, a]
-            means[i, a] += (weight - right) * before + right * after
+            entry = _covariance(gram, node, share, nodes[k], points[k, _SHARE])
+            for m in range(k):
+                entry -= lower[m, j] * lower[k, m]
+            # Above the diagonal is the same entry before its scaling.
+            lower[k, j], lower[j, k] = entry, entry * weights[k]
+            error -= entry * weights[k] * errors[k]
+            variance -= entry * weights[k] * entry
+        errors[j], weights[j] = error, 1.0 / (points[j, _NOISE] + max(variance, 0.0))
 
 
 @subroutine
-def _whiten(
+def _decorrelate(
     loadings: Floats,
-    nodes: Integers,
-    shares: Floats,
+    nodes: Indices,
+    points: Floats,
     n: int,
     lower: Floats,
     size: int,
@@ -301,10 +280,36 @@ def _whiten(
     """U = L^-1 H, for the first scores."""
     for j in range(n):
         for a in range(size):
-            entry = _at(loadings, nodes[j], shares[j], a)
+            entry = _at(loadings, nodes[j], points[j, _SHARE], a)
             for k in range(j):
                 entry -= lower[j, k] * rows[k, a]
-            rows[j, a] = entry * lower[j, j]
+            rows[j, a] = entry
+
+
+@subroutine
+def _solve_for_scores(
+    loadings: Floats,
+    nodes: Indices,
+    points: Floats,
+    n: int,
+    rows: Floats,
+    errors: Floats,
+) -> None:
+    """The scores' normal equations for ``n`` rows, as ``_invert`` leaves them."""
+    rank = loadings.shape[1]
+    xty, h = np.zeros(rank), np.empty(rank)
+    for a in range(rank):
+        for b in range(rank):
+            rows[a, b] = 1.0 if a == b else 0.0
+    for row in range(n):
+        for a in range(rank):
+            h[a] = _at(loadings, nodes[row], points[row, _SHARE], a)
+        for a in range(rank):
+            weighted = h[a] / points[row, _NOISE]
+            xty[a] += weighted * points[row, _RESIDUAL]
+            for b in range(rank):
+                rows[a, b] += weighted * h[b]
+    _invert(rows, xty, errors)
 
 
 @subroutine
@@ -330,14 +335,20 @@ def _invert(rows: Floats, xty: Floats, whitened: Floats) -> None:
 
 @subroutine
 def _pack(
-    rows: Floats, n_rows: int, size: int, subtract: bool, packed: Floats, i: int
+    rows: Floats,
+    weights: Floats,
+    n_rows: int,
+    size: int,
+    subtract: bool,
+    packed: Floats,
+    i: int,
 ) -> None:
-    """The lower triangle of U'U or, if ``subtract``, of I - U'U."""
+    """The lower triangle of U'WU or, if ``subtract``, of I - U'WU."""
     sign = -1.0 if subtract else 1.0
     for a in range(size):
         triangle_row = packed[i, a * (a + 1) // 2 :]
         triangle_row[a] = 1.0 if subtract else 0.0
         for j in range(n_rows):
-            multiple = sign * rows[j, a]
+            multiple = sign * weights[j] * rows[j, a]
             for b in range(a + 1):
                 triangle_row[b] += multiple * rows[j, b]

@@ -276,7 +276,7 @@ def _kalman(
     line's three covariances and the variance of the others. The last axis of the arrays
     runs over models, which are filtered side by side.
     """
-    last, n = design.shape[1], _MODELS
+    last, n = design.shape[1], noise.shape[1]
     errors, variances = np.empty(noise.shape), noise.copy()
     covariance = np.empty((last + 1, last + 1, n))  # Only its lower triangle is used.
     mean, gain = np.empty((last + 1, n)), np.empty((last + 1, n))

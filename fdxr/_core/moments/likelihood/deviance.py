@@ -8,7 +8,7 @@ deviance as a function of the mean.
 """
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -195,7 +195,7 @@ def hessian_from(products: Floats, total: Floats, corner: float) -> Floats:
 
 @kernel
 def _observed(scores: Floats, information: Floats) -> Floats:
-    """Twice the outer product of the scores, less the information. Subjects come last."""
+    """Twice the scores' outer product, less the information. Subjects come last."""
     out, p = np.empty(information.shape), 0
     for a in range(len(scores)):
         for b in range(a + 1):
@@ -335,22 +335,20 @@ class MeanEquations(Additive):
         xty = inverse.T @ self.xty + information @ centre.ravel()
         return type(self)(information, xty)
 
-    def solve(self, shapes: Iterable[Floats]) -> tuple[Floats, float]:
+    def solve(self, shapes: Sequence[Floats]) -> tuple[Floats, float]:
         """The posterior mean, and the marginal deviance less the deviance there.
 
         The prior is a mixture of normals with independent coefficients, whose variances
         are each of ``shapes`` times each of ``_PRIOR_VARIANCES``.
         """
-        means, log_marginals = [], []
-        for shape in shapes:
-            deviation = np.sqrt(shape)
-            scaled = deviation[:, None] * self.information * deviation
-            eigenvalues, vectors = np.linalg.eigh(scaled)
-            xty = (deviation * self.xty) @ vectors
-            gains, log_det = ridge_gains(eigenvalues, _PRIOR_VARIANCES)
-            means.append((gains.T * xty) @ vectors.T * deviation)
-            log_marginals.append((xty**2 @ gains - log_det) / 2)
-        each = np.concatenate(log_marginals)
-        mean = softmax(each) @ np.concatenate(means)
+        deviation = np.sqrt(np.array(shapes))[:, None]
+        eigenvalues, vectors = np.linalg.eigh(
+            deviation.mT * self.information * deviation
+        )
+        xty = deviation * self.xty @ vectors
+        gains, log_det = ridge_gains(eigenvalues, _PRIOR_VARIANCES)
+        each = ((xty**2 @ gains)[:, 0] - log_det) / 2
+        gain = gains @ softmax(each)[..., None]
+        mean = ((gain.mT * xty) @ vectors.mT * deviation).sum(axis=(0, 1))
         explained = mean @ (2 * self.xty - self.information @ mean)
-        return mean, explained - 2 * (logsumexp(each) - np.log(len(each)))
+        return mean, explained - 2 * (logsumexp(each) - np.log(each.size))

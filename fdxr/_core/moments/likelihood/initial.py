@@ -8,6 +8,7 @@ import numpy as np
 
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
+from fdxr._core.moments.likelihood.banded import banded_gradient
 from fdxr._core.moments.likelihood.basis import (
     FunctionBasis,
     SplineBasis,
@@ -58,6 +59,23 @@ class CurveModel:
         if isinstance(basis, SplineBasis):
             return designs.reparametrised(basis.coefficients)
         return designs
+
+    def gradient(
+        self, block: Block, mean: Floats, factor: Floats, noise: float
+    ) -> tuple[Floats, Floats, float]:
+        """A ``QuickGradient``, for splines."""
+        curves, basis = block.curves[0], self.basis
+        assert isinstance(basis, SplineBasis)
+        on_splines = basis.coefficients @ factor
+        gradient, xty, squares = banded_gradient(
+            curves.start,
+            basis.warp(curves.time),
+            curves.value - self.offset(curves.time),
+            noise * self.variances(block),
+            basis.coefficients @ mean,
+            on_splines @ on_splines.T,
+        )
+        return on_splines.T @ gradient @ on_splines, xty @ on_splines, squares
 
     def variances(self, block: Block) -> Floats:
         """Each row's error variance, up to a common factor."""

@@ -23,9 +23,9 @@ from fdxr._core.moments.likelihood.fit import (
     MixedModelSpec,
     fit_mixed_model,
     pilot_of,
-    regressors_of,
 )
 from fdxr._core.moments.likelihood.objective import PenalisedDeviance
+from fdxr._core.moments.likelihood.one_step import regressors_of
 from fdxr._core.moments.standard import Moments, StandardData
 
 _MAX_SCORES = 36  # unless there are more predictors: each has at least one
@@ -37,7 +37,7 @@ def fit_joint(
     data: StandardData, grid: Floats, marginals: Sequence[Moments]
 ) -> Moments:
     """Joint moments of the predictors, given the covariates, from each one's own."""
-    pilot, is_whole = pilot_of(data)
+    pilot, _ = pilot_of(data)
     scores = _MarginalScores.of(marginals, grid, pilot, data.n_subjects)
     size, regressors = len(scores.owner), regressors_of(pilot)
     designs = scores.designs(pilot)
@@ -48,7 +48,7 @@ def fit_joint(
     groupings = _groupings(scores.owner, scores.rank)
     spec = MixedModelSpec(scores.designs, np.eye(size), groupings, shapes)
     start = PenalisedDeviance.start(designs.minus(mean, regressors), 1.0, 1.0)
-    fit = fit_mixed_model(spec, start, mean, pilot, None if is_whole else data.source)
+    fit = fit_mixed_model(spec, start, mean, data)
 
     functions = np.concatenate(scores.functions)
     factor = functions @ fit.factor

@@ -187,10 +187,9 @@ class PenalisedDeviance:
         inverse = lapack.dpotri(self._curvature_factor, lower=True)[0]
         inverse += np.tril(inverse, -1).T
         size = len(self.factor)
-        variance = np.zeros((size, size))
-        for column, where in enumerate(_columns(size)):
-            part = self.factor[:, column:]
-            variance[:, column] = 2 * (part @ inverse[where] * part).sum(axis=1)
+        blocks, (in_blocks, in_hessian) = np.zeros((size,) * 3), _column_blocks(size)
+        blocks[in_blocks] = inverse[in_hessian]
+        variance = 2 * np.vecdot(self.factor @ blocks, self.factor).T
         return np.clip(1 - self.penalty * variance, 0, 1)
 
     @functools.cached_property
@@ -206,10 +205,10 @@ class PenalisedDeviance:
         """Add the penalty's Hessian, and the chain rule's term for ``T = L L'``."""
         of_penalty = self.factor.T @ (self.penalty.T[:, :, None] * self.factor)
         blocks = 2 * (gradient + of_penalty)
-        for column, where in enumerate(_columns(len(gradient))):
-            block = blocks[column, column:, column:]
-            block[0, 0] *= 2  # The diagonal moves by its logarithm.
-            matrix[where] += block
+        k = np.arange(len(gradient))
+        blocks[k, k, k] *= 2  # The diagonal moves by its logarithm.
+        in_blocks, in_hessian = _column_blocks(len(gradient))
+        matrix[in_hessian] += blocks[in_blocks]
         matrix[-1, -1] += self._noise_penalty.curvature
         return matrix
 
@@ -253,7 +252,8 @@ def _deviance(designs: SubjectDesigns, factor: Floats, noise: float) -> Deviance
 
 
 @functools.lru_cache(maxsize=8)
-def _columns(size: int) -> list[tuple[Integers, ...]]:
-    """For each column of the triangle, the index of its block of a Hessian."""
-    entries = (positions(size)[column:, column] for column in range(size))
-    return [np.ix_(each, each) for each in entries]
+def _column_blocks(size: int) -> tuple[tuple[Integers, ...], tuple[Integers, ...]]:
+    """Pairs of entries in one column of ``L``: (column, row, row), and in a Hessian."""
+    column, a, b = np.indices((size,) * 3)
+    column, a, b = np.nonzero((a >= column) & (b >= column))
+    return (column, a, b), (positions(size)[a, column], positions(size)[b, column])

@@ -53,11 +53,11 @@ def estimate(data: StandardData, grid: Floats, n_splines: int | None = None) -> 
     if initial is coarse and n_splines is None:
         start = _smoothest(coarse, start, _max_functions(pilot.curves[0], splines))
 
+    quick = model.gradient if isinstance(model.basis, SplineBasis) else None
     spec = MixedModelSpec(
-        model.designs, start.scale, _groupings(size), mean_shapes(size)
+        model.designs, start.scale, _groupings(size), mean_shapes(size), quick
     )
-    source = None if is_whole else data.source
-    fit = fit_mixed_model(spec, start.point, initial.mean[None], pilot, source)
+    fit = fit_mixed_model(spec, start.point, initial.mean[None], data)
     factor, noise = _most_noise(model.basis, pilot.curves[0], fit.factor, fit.noise)
     functions = functools.partial(_functions, model, np.c_[fit.mean[0], factor])
     if has_uneven_gaps or _overshoots(functions, times, grid):
