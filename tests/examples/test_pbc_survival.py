@@ -3,11 +3,11 @@
 import pytest
 
 from examples import pbc_survival
-from fdxr.exceptions import OutlierWarning
+from fdxr.exceptions import FdxrWarning
 
 
 def test_every_patient_at_risk_counts_and_the_model_beats_chance(capsys):
-    with pytest.warns(OutlierWarning) as warnings:
+    with pytest.warns(FdxrWarning) as warnings:
         pbc_survival.main(["--folds", "2"])
     assert "8.01 for subject 150" in str(warnings[0].message)
     printed = capsys.readouterr().out

@@ -15,6 +15,24 @@ _MAX_SUBJECTS, _MAX_VISITS = 100, 60
 _CLOSE, _ENOUGH = 0.25, 0.02
 
 
+def spaced_times(curves: Curves) -> Floats | None:
+    """The fullest subjects' times, (subject, visit).
+
+    None if close pairs of visits, many visits or known errors show the noise.
+    """
+    begin, end = curves.gaps()
+    n_visits = int(curves.counts.max(initial=1))
+    if curves.known_variance is not None or n_visits > _MAX_VISITS:
+        return None
+    if (
+        len(begin)
+        and np.mean(end - begin <= _CLOSE * np.median(end - begin)) >= _ENOUGH
+    ):
+        return None
+    fullest = curves.take(np.flatnonzero(curves.counts == n_visits)[:_MAX_SUBJECTS])
+    return fullest.sorted().time.reshape(-1, n_visits)
+
+
 @dataclass(frozen=True)
 class SpacedVisits:
     """The fullest subjects, where nobody is seen twice in close succession.
@@ -28,17 +46,9 @@ class SpacedVisits:
 
     @classmethod
     def of(cls, expansion: KarhunenLoeve, j: int, curves: Curves) -> Self | None:
-        """None if close pairs, known errors or many visits show predictor j's noise."""
-        begin, end = curves.gaps()
-        n_visits = int(curves.counts.max(initial=1))
-        if curves.known_variance is not None or n_visits > _MAX_VISITS:
+        """Those of predictor j, or None if its visits show its noise."""
+        if (time := spaced_times(curves)) is None:
             return None
-        if len(begin):
-            is_close = end - begin <= _CLOSE * np.median(end - begin)
-            if is_close.mean() >= _ENOUGH:
-                return None
-        fullest = curves.take(np.flatnonzero(curves.counts == n_visits)[:_MAX_SUBJECTS])
-        time = fullest.sorted().time.reshape(-1, n_visits)
         loadings = interpolate(expansion.grid, expansion.factor[:, j], time.ravel())
         loadings = loadings.T.reshape(*time.shape, expansion.rank)
         return cls(time, loadings @ loadings.mT, float(expansion.noise.sigma2[j]))

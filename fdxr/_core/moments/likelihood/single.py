@@ -26,6 +26,7 @@ from fdxr._core.moments.likelihood.initial import (
 )
 from fdxr._core.moments.likelihood.objective import ROUGHLY, PenalisedDeviance, minimise
 from fdxr._core.moments.standard import MIN_NOISE, Moments, StandardData
+from fdxr._core.process.identification import spaced_times
 
 # Orders of the derivative that measures roughness. The first also serves the mean.
 _ORDERS = (2, 1, 4)
@@ -92,19 +93,24 @@ def _most_noise(
 ) -> tuple[Floats, float]:
     """Of the fits that the data cannot tell apart, the one with the smoothest curves.
 
-    With a function for each time and no replicates, variance that is common to every
-    direction could be the curves' or the noise's. It goes to the noise.
+    If the visits are far apart, variance that is common to every direction could be
+    the curves' or the noise's. It goes to the noise: always at a few shared times, and
+    otherwise if it would add half to the noise.
     """
-    times, (begin, end) = np.unique(curves.time), curves.gaps()
-    if (
-        not 1 < len(times) <= len(factor)
-        or (begin == end).any()
-        or curves.known_variance is not None
-    ):
+    shared, times = np.unique(curves.time), spaced_times(curves)
+    if times is None or len(shared) < 2 or times.shape[1] > len(factor):
         return factor, noise
-    _, sizes, rotation = np.linalg.svd(basis(times) @ factor, full_matrices=False)
-    kept = np.sqrt(1 - (sizes[-1] / np.maximum(sizes, 1e-300)) ** 2)
-    return factor @ rotation.T * kept, noise + sizes[-1] ** 2
+    if is_saturated := len(shared) <= len(factor):
+        times = shared[None]
+    rows = basis(times.ravel()) @ factor
+    by_subject = rows.reshape(*times.shape, -1)
+    common = np.median(np.linalg.eigvalsh(by_subject @ by_subject.mT)[:, 0])
+    if common <= (0 if is_saturated else noise / 2):
+        return factor, noise
+    variances, rotation = np.linalg.eigh(rows.T @ rows / len(times))
+    kept = 1 - common / np.maximum(variances, common)
+    moved = variances @ (1 - kept) / times.shape[1]
+    return factor @ rotation * np.sqrt(kept), noise + moved
 
 
 def _functions(model: CurveModel, coefficients: Floats, time: Floats) -> Floats:
