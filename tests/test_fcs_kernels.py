@@ -99,7 +99,7 @@ def test_sums_and_values_of_splines_match_their_design_matrix(is_surface):
     design, y = sample(60, 12)
     rng, width = np.random.default_rng(1), n_coefficients(2, is_surface)
     scores, slopes = design.features[:, 1:], rng.normal(size=(2, N_FOLDS + 1, 2, 4))
-    ranges, gram = training_sums(scores, design.fold, y.T, slopes, 2, width)
+    ranges, gram = training_sums(scores.T, design.fold, y.T, slopes, 2, width)
     coefficients = rng.normal(size=(2, N_FOLDS + 1, width))
     links = SplineLinks(ranges, coefficients, np.array([2, 2]))
     far_and_near = 10 * rng.normal(size=(2, 30, 2))

@@ -7,7 +7,7 @@ range in training. Beyond it, every spline continues along its tangent.
 
 import numpy as np
 
-from fdxr._core.arrays import Floats, Integers
+from fdxr._core.arrays import Floats, Indices, Integers
 from fdxr._core.jit import kernel, subroutine
 from fdxr._core.splines import PIECES
 
@@ -31,47 +31,52 @@ def training_sums(
 ) -> tuple[Floats, Floats]:
     """Each split's range of each index, and its Gram matrix of the splines and then y.
 
-    ``y`` is (response, subject), and ``slopes`` (response, split, index, score).
+    ``scores`` is (score, subject), ``y`` (response, subject), and ``slopes`` (response,
+    split, index, score).
     """
-    n_responses, n_splits, n_indices, n_scores = slopes.shape
+    n_responses, n_splits, n_indices, _ = slopes.shape
     ranges = np.zeros((n_responses, n_splits, n_indices, 2))
     gram = np.zeros((n_responses, n_splits, width + 1, width + 1))
-    indices = np.empty((len(scores), n_indices))
-    columns, values = np.empty(width + 1, np.int64), np.empty(width + 1)
+    indices = np.empty((n_indices, len(fold)))
+    first, values = np.empty(n_indices + 4, np.uint32), np.empty((n_indices + 4, 4))
     for r in range(n_responses):
         for split in range(n_splits):
             ends, own = ranges[r, split], gram[r, split]
-            is_first = True
-            for i in range(len(scores)):
-                if fold[i] == split or np.isnan(y[r, i]):
-                    continue
-                for k in range(n_used):
-                    index = 0.0
-                    for a in range(n_scores):
-                        index += slopes[r, split, k, a] * scores[i, a]
-                    indices[i, k] = index
-                    if is_first or index < ends[k, 0]:
-                        ends[k, 0] = index
-                    if is_first or index > ends[k, 1]:
-                        ends[k, 1] = index
-                is_first = False
+            for k in range(n_used):
+                for i in range(len(fold)):
+                    indices[k, i] = 0.0
+                for a in range(len(scores)):
+                    slope = slopes[r, split, k, a]
+                    for i in range(len(fold)):
+                        indices[k, i] += slope * scores[a, i]
+                low, high = np.inf, -np.inf
+                for i in range(len(fold)):
+                    if fold[i] != split and not np.isnan(y[r, i]):
+                        low, high = min(low, indices[k, i]), max(high, indices[k, i])
+                if low <= high:
+                    ends[k, 0], ends[k, 1] = low, high
 
-            for i in range(len(scores)):
+            for i in range(len(fold)):
                 if fold[i] == split or np.isnan(y[r, i]):
                     continue
-                n = 0
                 for k in range(n_used):
-                    low, high = ends[k, 0], ends[k, 1]
-                    n = _append(indices[i, k], low, high, k, columns, values)
-                n = _complete(n, n_indices, width, columns, values)
-                columns[n], values[n] = width, y[r, i]
-                for a in range(n + 1):
-                    for b in range(a + 1):
-                        own[columns[a], columns[b]] += values[a] * values[b]
-            for a in range(width + 1):
-                for b in range(a):
-                    own[a, b] += own[b, a]
+                    _splines(indices[k, i], ends[k, 0], ends[k, 1], k, first, values)
+                _add_row(
+                    own,
+                    _crossed(n_used, n_indices, width, first, values),
+                    first,
+                    values,
+                    y[r, i],
+                )
+            # The first index's splines add to the intercept.
+            for a in range(1, width + 1):
+                for b in range(1, a):
                     own[b, a] = own[a, b]
+            for a in range(1, width):
+                for b in range(1, 1 + N_SPLINES):
+                    own[0, a] += own[b, a]
+                own[a, 0] = own[0, a]
+            own[0, width] = own[width, 0]
     return ranges, gram
 
 
@@ -83,54 +88,82 @@ def evaluate(
     ranges: Floats,
     coefficients: Floats,
 ) -> Floats:
-    """The links at ``indices``, (response, subject, index), by each subject's split.
+    """Some links at ``indices``, (response, subject, index), by each subject's split.
 
-    A response's link reads only its first ``n_used`` indices.
+    ``coefficients`` and the result have a first axis for the links. A response's links
+    read only its first ``n_used`` indices.
     """
     n_responses, n_subjects, n_indices = indices.shape
-    width = coefficients.shape[2]
-    result = np.zeros((n_responses, n_subjects))
-    columns, values = np.empty(width, np.int64), np.empty(width)
+    n_links, width = coefficients.shape[0], coefficients.shape[3]
+    result = np.zeros((n_links, n_responses, n_subjects))
+    first, values = np.empty(n_indices + 4, np.uint32), np.empty((n_indices + 4, 4))
     for r in range(n_responses):
         for i in range(n_subjects):
-            n = 0
+            own = np.uint32(split[i])
             for k in range(n_used[r]):
-                low, high = ranges[r, split[i], k, 0], ranges[r, split[i], k, 1]
-                n = _append(indices[r, i, k], low, high, k, columns, values)
-            for a in range(_complete(n, n_indices, width, columns, values)):
-                result[r, i] += values[a] * coefficients[r, split[i], columns[a]]
+                low, high = ranges[r, own, k, 0], ranges[r, own, k, 1]
+                _splines(indices[r, i, k], low, high, k, first, values)
+            n_runs = _crossed(n_used[r], n_indices, width, first, values)
+            for link in range(n_links):
+                total = coefficients[link, r, own, 0]
+                for a in range(n_runs):
+                    for j in range(4):
+                        total += values[a, j] * coefficients[link, r, own, first[a] + j]
+                result[link, r, i] = total
     return result
 
 
 @subroutine
-def _append(
-    index: float, low: float, high: float, k: int, columns: Integers, values: Floats
-) -> int:
-    """Write the k-th index's four splines into a sparse row. Returns its length."""
+def _splines(
+    index: float, low: float, high: float, k: int, first: Indices, values: Floats
+) -> None:
+    """The k-th index's part of a row: a run of four splines, and where it starts."""
     n_intervals = N_SPLINES - 3
     position = (index - low) / (high - low) * n_intervals if high > low else 0.0
     inside = min(position, n_intervals) if position > 0 else 0.0
-    first = min(int(inside), n_intervals - 1)
-    t, beyond = inside - first, position - inside
+    interval = min(int(inside), n_intervals - 1)
+    t, beyond = inside - interval, position - inside
+    first[k] = 1 + k * N_SPLINES + interval
     for j in range(4):
         c = PIECES[0, j], PIECES[1, j], PIECES[2, j], PIECES[3, j]
-        tangent = c[1] + t * (2 * c[2] + 3 * t * c[3])
-        values[4 * k + j] = c[0] + t * (c[1] + t * (c[2] + t * c[3])) + beyond * tangent
-        columns[4 * k + j] = 1 + k * N_SPLINES + first + j
-    return 4 * k + 4
+        values[k, j] = c[0] + t * (c[1] + t * (c[2] + t * c[3]))
+        if beyond:
+            values[k, j] += beyond * (c[1] + t * (2 * c[2] + 3 * t * c[3]))
 
 
 @subroutine
-def _complete(
-    n: int, n_indices: int, width: int, columns: Integers, values: Floats
-) -> int:
-    """Add the intercept to the row and, for a surface, the products of the splines."""
+def _crossed(n: int, n_indices: int, width: int, first: Indices, values: Floats) -> int:
+    """For a surface, add four runs of the splines' products. Returns the count."""
     additive = 1 + n_indices * N_SPLINES
-    if width > additive and n == 8:
-        for a in range(4):
-            for b in range(4, 8):
-                pair = (columns[a] - 1) * N_SPLINES + columns[b] - 1 - N_SPLINES
-                columns[n], values[n] = additive + pair, values[a] * values[b]
-                n += 1
-    columns[n], values[n] = 0, 1.0
-    return n + 1
+    if width == additive or n != 2:
+        return n
+    for a in range(4):
+        first[2 + a] = (
+            additive + (first[0] - 1 + a) * N_SPLINES + first[1] - 1 - N_SPLINES
+        )
+        for b in range(4):
+            values[2 + a, b] = values[0, a] * values[1, b]
+    return 6
+
+
+@subroutine
+def _add_row(
+    gram: Floats, n_runs: int, first: Indices, values: Floats, y: float
+) -> None:
+    """To the lower triangle, but for the products of the intercept and the splines."""
+    last = np.uint32(len(gram) - 1)
+    gram[0, 0] += 1
+    gram[last, 0] += y
+    gram[last, last] += y * y
+    for a in range(n_runs):
+        row, left = first[a], (values[a, 0], values[a, 1], values[a, 2], values[a, 3])
+        for j in range(4):
+            gram[last, row + j] += y * left[j]
+            for k in range(j + 1):
+                gram[row + j, row + k] += left[j] * left[k]
+        for b in range(a):
+            column = first[b]
+            for k in range(4):
+                right = values[b, k]
+                for j in range(4):
+                    gram[row + j, column + k] += left[j] * right

@@ -47,7 +47,9 @@ class SplineLinks:
     def __call__(self, indices: Floats, split: Integers | None = None) -> Floats:
         """The values at ``indices``, (response, subject, index)."""
         split = np.zeros(indices.shape[1], np.int64) if split is None else split
-        return evaluate(indices, split, self.n_used, self.ranges, self.coefficients)
+        return evaluate(
+            indices, split, self.n_used, self.ranges, self.coefficients[None]
+        )[0]
 
     def conditional_variance(self, indices: Floats, variances: Floats) -> Floats:
         """The link's variance due to uncertain indices, by the delta method."""
@@ -74,56 +76,77 @@ def fit_links(
     """
     n_indices = slopes.shape[2]
     width = n_coefficients(n_indices, is_surface)
-    ranges, gram = training_sums(scores, fold, y, slopes, n_used, width)
-    sweep = _Sweep(gram, _functions(n_indices, n_used, is_surface))
+    ranges, gram = training_sums(scores.T, fold, y, slopes, n_used, width)
+    functions = _functions(n_indices, n_used, is_surface)
+    sweep = _Sweep(functions.T @ gram @ functions)
     sweep.enter_intercept()
-    path = [sweep.coefficients()]
+    sizes = [sweep.size]
     for k in range(n_used):
         sweep.enter_line()
         sweep.enter_penalised(N_SPLINES - 2)
         if is_surface and k == 1:
             sweep.enter_penalised(_N_CROSSED**2)
-        path.append(sweep.coefficients())
-    return ranges, np.stack(path)
+        sizes.append(sweep.size)
+    return ranges, np.moveaxis(functions[:-1, :-1] @ sweep.coefficients(sizes), -1, 0)
 
 
 class _Sweep:
-    """Block elimination of a Gram matrix whose last column is y."""
+    """Block elimination, in place, of a Gram matrix whose last column is y."""
 
-    def __init__(self, gram: Floats, functions: Floats) -> None:
+    def __init__(self, gram: Floats) -> None:
+        self.size = 0  # the functions that have entered
+        self._terms: list[slice] = []
         self._count = np.maximum(gram[..., 0, :1], 1.0)
-        self._df = self._count
-        # The later functions' residuals from the terms entered, and their Gram matrix.
-        self._residuals = functions
-        self._gram = functions.T @ gram @ functions
+        self._df, self._yty = self._count, gram[..., -1, -1:]
+        # A term's rows become those of its residuals from the earlier terms, and have
+        # the regressions of the later functions on those residuals beside them.
+        self._gram, self._regressions = gram, np.empty_like(gram)
 
-    def coefficients(self) -> Floats:
-        return -self._residuals[..., :-1, -1]
+    def coefficients(self, sizes: list[int]) -> Floats:
+        """A column for the fit with each number of functions, by back substitution."""
+        has_entered = np.arange(self.size)[:, None] < sizes
+        solution = self._regressions[..., : self.size, -1:] * has_entered
+        for term in reversed(self._terms):
+            later = slice(term.stop, self.size)
+            on_later = self._regressions[..., term, later]
+            solution[..., term, :] -= on_later @ solution[..., later, :]
+        return solution
 
     def enter_intercept(self) -> None:
-        self._enter_unpenalised(1 / self._count)
+        self._enter_unpenalised(self._next_rows(1), 1 / self._count)
 
     def enter_line(self) -> None:
-        self._enter_unpenalised(1 / (self._gram[..., 0, :1] + self._count / _FLAT))
+        rows = self._next_rows(1)
+        self._enter_unpenalised(rows, 1 / (rows[..., 0] + self._count / _FLAT))
 
     def enter_penalised(self, size: int) -> None:
-        eigenvalues, vectors = np.linalg.eigh(self._gram[..., :size, :size])
-        xty = (self._gram[..., -1:, :size] @ vectors)[..., 0, :]
-        yty = self._gram[..., -1, -1:]
-        weights = prior_weights(eigenvalues, xty, yty, self._df, _PRIOR_VARIANCES)
+        rows = self._next_rows(size)
+        eigenvalues, vectors = np.linalg.eigh(rows[..., :size])
+        xty = (rows[..., None, :, -1] @ vectors)[..., 0, :]
+        weights = prior_weights(eigenvalues, xty, self._yty, self._df, _PRIOR_VARIANCES)
         gain = ridge_gains(eigenvalues, _PRIOR_VARIANCES)[0] @ weights[..., None]
-        self._eliminate(vectors @ (gain * vectors.swapaxes(-1, -2)))
+        self._enter(rows, vectors @ (gain * vectors.mT))
 
-    def _enter_unpenalised(self, gain: Floats) -> None:
+    def _next_rows(self, size: int) -> Floats:
+        """The next term's products with itself and all later, given the earlier."""
+        done, term = self.size, slice(self.size, self.size + size)
+        rows = self._gram[..., term, done:]
+        rows -= self._gram[..., :done, term].mT @ self._regressions[..., :done, done:]
+        return rows
+
+    def _enter_unpenalised(self, rows: Floats, gain: Floats) -> None:
         self._df = np.maximum(self._df - 1, 0.0)
-        self._eliminate(gain[..., None])
+        self._enter(rows, gain[..., None])
 
-    def _eliminate(self, inverse: Floats) -> None:
-        term, rest = slice(inverse.shape[-1]), slice(inverse.shape[-1], None)
-        fitted = inverse @ self._gram[..., term, rest]
-        residuals = self._residuals
-        self._residuals = residuals[..., rest] - residuals[..., term] @ fitted
-        self._gram = self._gram[..., rest, rest] - self._gram[..., rest, term] @ fitted
+    def _enter(self, rows: Floats, inverse: Floats) -> None:
+        term = slice(self.size, self.size + inverse.shape[-1])
+        regressions = self._regressions[..., term, self.size :]
+        np.matmul(inverse, rows, out=regressions)
+        self._yty = (
+            self._yty - np.vecdot(rows[..., -1], regressions[..., -1])[..., None]
+        )
+        self._terms.append(term)
+        self.size = term.stop
 
 
 @cache

@@ -8,7 +8,7 @@ import numpy as np
 
 from fdxr._core.arrays import Floats, Integers, Outputs, Results
 from fdxr._core.curves import Block
-from fdxr._core.fcs.design import N_POINTS, n_coefficients
+from fdxr._core.fcs.design import N_POINTS, evaluate, n_coefficients
 from fdxr._core.fcs.directions import (
     N_SLICES,
     Slices,
@@ -168,15 +168,14 @@ class SlicedRegression:
         prior = self._eigenvalues if self.shrink else None
         eigenvalues, slopes = kernel.directions(truncation, self.max_components, prior)
         n_used = min(self.max_components, truncation)
-        ranges, path = fit_links(scores, fold, y, slopes, n_used, self.is_surface)
+        ranges, path = fit_links(
+            scores[:, :truncation], fold, y, slopes, n_used, self.is_surface
+        )
         held_out = np.einsum("rika,ia->rik", slopes[:, fold], scores)
-        residuals = [
-            y - SplineLinks(ranges, coefficients, np.full(len(y), k))(held_out, fold)
-            for k, coefficients in enumerate(path)
-        ]
+        residuals = y - evaluate(held_out, fold, np.full(len(y), n_used), ranges, path)
         terms = np.minimum(np.arange(self.max_components + 1), n_used)
         whole = (eigenvalues[:, -1], slopes[:, -1], ranges[:, -1], path[terms, :, -1])
-        return _Candidates(*whole, np.stack(residuals)[terms])
+        return _Candidates(*whole, residuals[terms])
 
     def _choose(
         self, cv_error: Floats, n_directions: Integers
