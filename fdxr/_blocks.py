@@ -205,7 +205,9 @@ class BlockSequence(Generic[Item]):
         """Every block's item, now. For small items that shape a later graph."""
         if self._is_one_item:
             return [self._content]
-        return list(compute_now(*self._content.to_delayed()))
+        with progress_bars(False):
+            local = not self.lazy or _distributed_client() is None
+            return list(compute(*self._content.to_delayed(), local=local))
 
     def part(self, key: str) -> "BlockSequence[Any]":
         """One entry of items that are mappings."""

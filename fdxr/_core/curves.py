@@ -81,14 +81,19 @@ class Curves:
         known = None if self.known_variance is None else self.known_variance[rows]
         return self.time[rows], self.value[rows], known
 
+    def is_rising(self) -> Booleans:
+        """The rows that are their subject's first, or later than the row before."""
+        is_rising = np.ones(len(self.time) + 1, bool)
+        np.greater(self.time[1:], self.time[:-1], out=is_rising[1 : len(self.time)])
+        is_rising[self.start] = True
+        return is_rising[:-1]
+
     def order(self) -> Integers:
         """The rows by subject, then by time, and then by value."""
-        is_rising = np.r_[True, self.time[1:] > self.time[:-1], True]
-        is_rising[self.start] = True
-        order = np.arange(len(self.time))
+        is_rising, order = self.is_rising(), np.arange(len(self.time))
         if not is_rising.all():  # Only the subjects that need it are sorted.
             owner = self.owner
-            rows = np.flatnonzero(np.isin(owner, owner[~is_rising[:-1]]))
+            rows = np.flatnonzero(np.isin(owner, owner[~is_rising]))
             keys = self.value[rows], self.time[rows], owner[rows]
             order[rows] = rows[np.lexsort(keys)]
         return order
@@ -226,8 +231,9 @@ def rows_of(first_rows: Integers, counts: Integers) -> Integers:
 def scramble(key: Keys, seed: int = 0) -> Keys:
     """Hash again, with the finaliser of SplitMix64 (Steele, Lea and Flood 2014)."""
     key = key + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
-    key = (key ^ (key >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    key = (key ^ (key >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    for shift, multiple in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        key ^= key >> np.uint64(shift)
+        key *= np.uint64(multiple)
     return key ^ (key >> np.uint64(31))
 
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
@@ -36,6 +37,7 @@ from fdxr.ragged._observations import Observations, observe, subject_hint
 
 # The degrees of freedom of a covariance whose smoother does not report them.
 _TYPICAL_DF = 20.0
+_with_curve_errors = ContextVar("with_curve_errors", default=True)
 
 
 def read_curves(
@@ -211,6 +213,16 @@ def _complexity(
     return Complexity(optimism, each("detail_df_share", 0.0))
 
 
+@contextmanager
+def without_curve_errors() -> Iterator[None]:
+    """Spare the fits in this context a third of their time, as none will forecast."""
+    token = _with_curve_errors.set(False)
+    try:
+        yield
+    finally:
+        _with_curve_errors.reset(token)
+
+
 def curve_errors(
     data: TrainingData, moments: EstimatedMoments, method: str
 ) -> ModelVariables:
@@ -239,7 +251,8 @@ def assemble(
         labels = labels.for_response(response, response.family)
     if method is not None:
         fitted |= ModelVariables(expansion_variables(moments.expansion))
-        fitted |= curve_errors(data, moments, method)
+        if _with_curve_errors.get():
+            fitted |= curve_errors(data, moments, method)
     variables = moments.variables | fitted
     dataset = variables.dataset(labels)
     dataset.attrs |= as_attribute(warnings)

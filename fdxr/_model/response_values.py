@@ -10,7 +10,7 @@ import xarray as xr
 from fdxr._blocks import is_lazy
 from fdxr._core.arrays import Floats
 from fdxr._core.box_cox import BoxCox
-from fdxr._families.wild import FEWEST_VALUES, is_wild, warn_of_wild
+from fdxr._families.wild import FEWEST_VALUES, is_wild, middle_and_tails, warn_of_wild
 from fdxr._messages import listing, warn
 from fdxr.exceptions import SkewWarning
 
@@ -88,10 +88,10 @@ def warn_of_values(y: xr.DataArray, transform: BoxCox | None) -> None:
 def _warn_of_one(y: xr.DataArray, name: str, transform: BoxCox | None) -> None:
     values = np.asarray(y, float)
     values = values if transform is None else transform.forward(values)
-    known = values[np.isfinite(values)]
+    known = np.sort(values[np.isfinite(values)])
     if len(known) < FEWEST_VALUES:
         return
-    low, median, high = np.quantile(known, [0.05, 0.5, 0.95])
+    low, median, high = middle_and_tails(known)
     # Few values must show more, since their quantiles are the less certain.
     ratio = _TAIL_RATIO * (1 + 30 / len(known))
     is_skewed = high - median > ratio * (median - low) > 0 and known.min() >= 0

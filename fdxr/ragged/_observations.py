@@ -135,7 +135,7 @@ def observe(
     else:
         rows = rows.map(functools.partial(_warning_of_untimed, layout.time))
     build = functools.partial(_block, layout.time, tuple(predictors), tuple(errors))
-    blocks = partition.stream(partition.map(build, rows, keys))
+    blocks = partition.stream(partition.map_in_threads(build, rows, keys))
     keys, names, raw = map(partition.stream, (keys, names, rows))
     return Observations(
         layout,

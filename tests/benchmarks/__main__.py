@@ -4,7 +4,7 @@ import argparse
 import inspect
 from functools import partial
 
-from tests.benchmarks import in_memory, processes
+from tests.benchmarks import in_memory, processes, real
 from tests.benchmarks.measure import table, threads
 
 
@@ -20,11 +20,14 @@ ONE_THREAD = [
     in_memory.peers,
     in_memory.million,
     in_memory.many_responses,
+    in_memory.sliced_responses,
     in_memory.growth,
+    in_memory.growth_of_others,
     in_memory.covariance_error,
     dense,
 ]
 OTHERS = [
+    real.real_data,
     in_memory.two_threads,
     processes.two_workers,
     processes.files,

@@ -12,6 +12,12 @@ from tests.benchmarks.floor import floor
 from tests.benchmarks.measure import allocated, seconds, table, threads
 
 SMOOTHERS = ("local_linear", "likelihood")
+FAMILIES = {
+    "cox": {"event": "event", "landmark": 1},
+    "multinomial": {},
+    "poisson": {},
+    "curve": {},
+}
 
 
 @functools.lru_cache(maxsize=2)
@@ -103,6 +109,47 @@ def growth():
 
     header = [f"`{s}` {what}" for s in SMOOTHERS for what in ("time", "memory")]
     table(["Ten times the", *header], rows())
+
+
+def growth_of_others():
+    """The other calls and families, for ten times the subjects, from 100,000."""
+    model = sample(2_000).pleass.fit("x", "y")
+
+    def cases(n):
+        data = sample(n)
+        yield (
+            "`forecast`, one time each",
+            partial(model.pleass.forecast, data, data.fdxr.last("time")),
+        )
+        yield "`diagnose`", partial(model.pleass.diagnose, data)
+        yield "`fcs` fit", partial(data.fcs.fit, "x", "y")
+        for family, own in FAMILIES.items():
+            data = simulate.outcomes(n, family=family, truth=False)
+            fit = partial(data.pleass.fit, "x", "y", family=family, **own)
+            yield f"`{family}` fit", fit
+
+    def rows():
+        for (name, small), (_, large) in zip(cases(10**5), cases(10**6), strict=True):
+            before, after = (seconds(run, budget=2) for run in (small, large))
+            memory = allocated(large) / allocated(small)
+            yield [name, f"{after:.2f} s", f"{after / before:.1f}×", f"{memory:.1f}×"]
+
+    table(["", "A million subjects", "Time", "Memory"], rows())
+
+
+def sliced_responses():
+    """``fcs``, for each of 100 further responses."""
+
+    def row(n):
+        data = sample(n)
+        one, many = (
+            seconds(partial(data.fcs.fit, "x", y)) for y in ("y", responses(data, 101))
+        )
+        return [f"{n:,}", f"{1000 * one:.0f} ms", f"{10 * (many - one):.1f} ms"]
+
+    table(
+        ["Subjects", "The first response", "Each further one"], map(row, (300, 2_000))
+    )
 
 
 def many_responses():

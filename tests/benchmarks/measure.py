@@ -26,7 +26,7 @@ def threads(count):
 def seconds(run, repeats=5, budget=6.0):
     """The least wall time of a few runs. The first, which may compile, is extra."""
     times = []
-    while len(times) < repeats and sum(times[1:]) < budget:
+    while len(times) < repeats and sum(times[1:]) < budget and sum(times) < 4 * budget:
         start = time.perf_counter()
         run()
         times.append(time.perf_counter() - start)

@@ -2,15 +2,22 @@
 
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from fdxr import simulate
 from tests.benchmarks.in_memory import responses
-from tests.benchmarks.measure import in_new_process, seconds, table
+from tests.benchmarks.measure import in_new_process, seconds, table, threads
 
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+# By default a worker returns each array's memory to the system as soon as it is free.
+_KEEP_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**28,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 _FIT_PBC = """
 import fdxr
 ds = fdxr.datasets.pbc()
@@ -87,26 +94,38 @@ def files():
 
 def two_workers():
     """``pleass`` fit and predict for a file of ten million subjects, on workers."""
+    import dask
     import distributed
 
     import fdxr
 
-    def run(path):
-        data = fdxr.open_dataset(path, chunks="auto")
+    def run(data):
         data.pleass.fit("x", "y").pleass.predict(data).prediction.mean().compute()
 
-    times = []
+    def on_workers(count, config):
+        options = {"threads_per_worker": 1, "dashboard_address": None}
+        with dask.config.set(config), distributed.Client(n_workers=count, **options):
+            run(fdxr.open_dataset(small, chunks="auto"))
+            return seconds(lambda: run(fdxr.open_dataset(large, chunks="auto")), 1)
+
+    def rows():
+        with threads(1):
+            run(xr.load_dataset(small))
+            unit = seconds(partial(run, xr.load_dataset(large)), 1)
+        yield ["One thread, in memory", f"{unit:.1f} s", "1"]
+        for name, *setting in [
+            ("One worker", 1, {}),
+            ("Two workers", 2, {}),
+            ("One worker that keeps its memory", 1, _KEEP_MEMORY),
+        ]:
+            time = on_workers(*setting)
+            yield [name, f"{time:.1f} s", f"{time / unit:.2f}"]
+
     with tempfile.TemporaryDirectory() as folder:
         large, small = Path(folder, "large.nc"), Path(folder, "small.nc")
         _write_subjects(large)
         _write_subjects(small, 300_000)
-        for count in (1, 2):
-            options = {"threads_per_worker": 1, "dashboard_address": None}
-            with distributed.Client(n_workers=count, **options):
-                run(small)
-                times.append(seconds(lambda: run(large), repeats=1))
-    cells = [*(f"{t:.1f} s" for t in times), f"{times[0] / times[1]:.2f}×"]
-    table(["One worker", "Two", "Faster by"], [cells])
+        table(["", "Time", "Ratio"], rows())
 
 
 def _write_subjects(path, n_subjects=10_000_000):
@@ -115,7 +134,6 @@ def _write_subjects(path, n_subjects=10_000_000):
 
 def _write_dense(path, n_subjects=10_000_000):
     import dask.array as da
-    import xarray as xr
 
     steps = da.random.default_rng(0).normal(size=(n_subjects, 21), chunks=(200_000, -1))
     x = steps[:, 1:].map_blocks(np.cumsum, axis=1)

@@ -252,8 +252,7 @@ class KarhunenLoeve:
     def _arguments(self, block: Block, loadings: Floats, *own: Any) -> tuple[Any, ...]:
         """What both kernels take first, and then a kernel's ``own``."""
         start, rows = _stacked(block.curves)
-        variances = zip(self.noise.sigma2, self.noise.variances(block), strict=True)
-        noise = np.concatenate([each / sigma2 for sigma2, each in variances])
+        noise = self.noise.relative(block)
         data = (start, rows.time, rows.value, noise, block.covariates)
         return *data, self.grid, loadings, self._gram, self._offsets, *own
 

@@ -33,6 +33,14 @@ class NoiseModel:
         """The error variance of each observation, for each predictor."""
         return [self.of(j, curves) for j, curves in enumerate(block.curves)]
 
+    def relative(self, block: Block) -> Floats:
+        """Those variances over sigma2, end to end, or nothing if they are all 1."""
+        known = [curves.known_variance for curves in block.curves]
+        if self.profile is None and all(each is None for each in known):
+            return np.empty(0)
+        pairs = zip(self.variances(block), self.sigma2, strict=True)
+        return np.concatenate([variance / sigma2 for variance, sigma2 in pairs])
+
     def of(self, predictor: int, curves: Curves) -> Floats:
         """The error variance of each of one predictor's rows."""
         variance = np.full(len(curves.time), self.sigma2[predictor])

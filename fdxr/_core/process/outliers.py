@@ -214,6 +214,8 @@ def repeats_are_copies(curves: Curves) -> bool:
 
 def _ties(curves: Curves) -> tuple[Integers, Floats]:
     """The rows at the time of their subject's last, and how their values differ."""
+    if curves.is_rising().all():
+        return np.zeros(0, np.int64), np.zeros(0)
     order = curves.order()
     is_tied = np.r_[False, np.diff(curves.time[order]) == 0, False]
     is_tied[curves.start] = False

@@ -30,7 +30,8 @@ def condition(
     ``start`` is (predictor, subject + 1). The tables have a row for each node, which is
     a predictor and a grid point. ``loadings`` holds h, ``gram`` its inner products, and
     ``offsets`` holds 1, the mean, and its shift by each covariate. They are in units of
-    the predictor's sigma, as is ``noise``, each observation's error variance.
+    the predictor's sigma, as is ``noise``, each observation's error variance. If
+    that is empty, they are all 1.
 
     Returns the means and the covariances' lower triangles, packed by rows.
     """
@@ -193,7 +194,8 @@ def _gather(
         for at in range(np.uint32(start[j, i]), np.uint32(start[j, i + 1])):
             node, share = _locate(grid, time[at], j)
             mean = _mean(offsets, node, share, covariates, i)
-            nodes[n], points[n, _SHARE], points[n, _NOISE] = node, share, noise[at]
+            nodes[n], points[n, _SHARE] = node, share
+            points[n, _NOISE] = noise[at] if len(noise) else 1.0
             points[n, _RESIDUAL] = value[at] * offsets[node, 0] - mean
             n += 1
     return n

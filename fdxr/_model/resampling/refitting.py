@@ -15,7 +15,7 @@ from fdxr._blocks import spread
 from fdxr._core.arrays import Integers
 from fdxr._messages import captured_warnings, listing
 from fdxr._model.covariates import Covariates
-from fdxr._model.estimation import read_curves
+from fdxr._model.estimation import read_curves, without_curve_errors
 from fdxr._model.response import Response
 from fdxr._model.storage import require_data
 from fdxr.exceptions import FdxrWarning
@@ -105,7 +105,8 @@ class Refitter:
                 data = data.assign({name: (self.subject, levels)})
         if self.covariates:
             keywords["covariates"] = varying
-        model = self.method(data, self.x, y, **keywords)
+        with without_curve_errors():
+            model = self.method(data, self.x, y, **keywords)
         for dim, labels in (
             {} if self.response is None else self.response.coords
         ).items():

@@ -154,7 +154,9 @@ def guarded(counts: PerBlock, partition: Partition, ds: xr.Dataset) -> PerBlock:
     for name, expect, cut, ranges in checks:
         if name in ds.variables:
             check = functools.partial(_check, expect)
-            counts = partition.map(check, counts, ranges, cut(ds.variables[name].data))
+            counts = partition.map_in_threads(
+                check, counts, ranges, cut(ds.variables[name].data)
+            )
     return counts
 
 

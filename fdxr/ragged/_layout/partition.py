@@ -87,6 +87,16 @@ class Partition:
         first, *others = map(self.stream, pieces)
         return first.map(function, *others)
 
+    def map_in_threads(
+        self, function: Callable[..., Any], *pieces: PerBlock
+    ) -> PerBlock:
+        """As ``map``, for work on every row, which is worth a task for each block."""
+        first, *others = map(self.stream, pieces)
+        results = first.map(function, *others)
+        if not all(isinstance(each, list) for each in pieces):
+            return results
+        return results.items()
+
     def stream(self, pieces: PerBlock) -> BlockSequence[Any]:
         return (
             BlockSequence.of(pieces, self.sizes) if isinstance(pieces, list) else pieces
