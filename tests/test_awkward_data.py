@@ -52,9 +52,9 @@ def test_no_random_fit_is_absurd_without_a_warning(seed):
     assert found["warnings"] or not stress.failed_checks(found)
 
 
-def test_bands_allow_for_noise_that_may_have_passed_for_wiggles():
+def test_noise_between_distant_visits_does_not_pass_for_wiggles():
     found = stress.run(134)
-    assert found["warnings"] == "Identifiability"
+    assert found["curves over rival"] < 0.45
     assert min(found["bands"], found["forecasts"]) > 0.9
 
 
