@@ -30,7 +30,7 @@ def main():
         ],
         "large": [
             (runs.simulated, design, seed, large, ["likelihood"])
-            for design in ("(24), SNR 3", "(24), SNR 10")
+            for design in ("smooth slope, SNR 3", "smooth slope, SNR 10")
             for seed in seeds[::4]
         ],
         "real": [

@@ -13,8 +13,8 @@ SMOOTHERS = ("likelihood", "local_linear", "face")
 N_TRAIN, N_TEST = 240, 300
 
 DESIGNS = {
-    f"({slope}), SNR {snr}": functools.partial(simulate.pleass, slope=slope, snr=snr)
-    for slope in (24, 25, 26)
+    f"{name} slope, SNR {snr}": functools.partial(simulate.pleass, slope=slope, snr=snr)
+    for name, slope in (("smooth", 24), ("finer", 25), ("finest", 26))
     for snr in (3, 10)
 } | {
     "rough curves": simulate.rough,

@@ -20,6 +20,7 @@ _TAIL_ROWS, _MIN_SUBJECTS = 5000, 30
 # Between visits, a curve is taken to err by this share of its distance from the line
 # that joins them.
 _GAP_ERROR = 0.6
+_NEGLIGIBLE = 0.01  # a share of the noise variance
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,8 @@ def _local_variables(
         # Several predictors keep all of v_a, which is what ties them together.
         optimism = complexity.optimism[j] / n_rows if len(profile) == 1 else None
         _, sizes, functions = np.linalg.svd(expansion.factor[:, j], full_matrices=False)
-        own = (sizes[:, None] * functions)[sizes**2 > 1e-3 * expansion.noise.sigma2[j]]
+        own = sizes[:, None] * functions
+        own = own[(own**2).max(axis=1) > _NEGLIGIBLE * expansion.noise.sigma2[j]]
         local = fit_local(
             expansion.grid, own, expansion.noise.sigma2[j], residuals, optimism
         )

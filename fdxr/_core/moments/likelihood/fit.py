@@ -78,9 +78,9 @@ def fit_mixed_model(
         fit = minimise(point, ROUGHLY)
         iterations += fit.iterations
         # Where drop-out depends on earlier values, mean and covariance move together.
-        factor = spec.scale @ fit.point.factor
-        whitened = designs.minus(mean, regressors).reparametrised(factor)
-        equations = MeanEquations.of(Deviance.of(whitened, fit.point.noise), regressors)
+        factor, deviance = spec.scale @ fit.point.factor, fit.point.deviance
+        assert isinstance(deviance, Deviance)
+        equations = MeanEquations.of(deviance, regressors)
         mean = _better_mean(spec, equations, factor, mean)
         residuals = designs.minus(mean, regressors).reparametrised(spec.scale)
         point = retuned(fit.point, spec.groupings).on(residuals)
