@@ -52,7 +52,7 @@ def test_the_accuracy_study_has_its_comparator_on_pbc():
     assert (frame.error < 1.3).all()
 
 
-@pytest.mark.parametrize("design", ["(24), SNR 10", "heavy tails"])
+@pytest.mark.parametrize("design", ["smooth slope, SNR 10", "heavy tails"])
 def test_the_accuracy_study_finds_the_default_near_the_oracle(design):
     rows = [
         row for seed in range(3) for row in runs.quietly(runs.simulated, design, seed)
