@@ -8,7 +8,7 @@ import pytest
 from fdxr import simulate
 from fdxr._core.linalg import triangle
 from fdxr._core.moments.likelihood import fit
-from fdxr._core.moments.likelihood.basis import SplineBasis, roughness_basis
+from fdxr._core.moments.likelihood.basis import SplineBasis, roughness_basis, unwarped
 from fdxr._core.moments.likelihood.deviance import (
     Deviance,
     MeanEquations,
@@ -167,7 +167,7 @@ def test_the_banded_gradient_is_that_of_the_dense_rows(noise):
     mean, factor = rng.normal(size=(1, size)), rng.normal(size=(size, size)) / 4
     estimate = Estimate(model.designs, mean, factor, noise)
     dense = estimate.derivatives(block)
-    banded = estimate.sampled_derivatives(model.gradient, 1.0, block)
+    banded = estimate.sampled_derivatives(model._gradient, 1.0, block)
     for part in ("gradient", "information"):
         for name, expected in vars(getattr(dense, part)).items():
             found = getattr(getattr(banded, part), name)
@@ -183,3 +183,12 @@ def test_information_from_a_share_of_the_subjects_costs_little(monkeypatch):
     monkeypatch.setattr(fit, "_LEAST_SHARE", 1.0)
     exact = data.fdxr.moments("x", grid=truth.time).v_a
     assert 0 < np.linalg.norm(sampled - exact) < 0.4 * np.linalg.norm(exact - truth)
+
+
+def test_thinly_observed_times_need_the_information_of_every_subject():
+    model = CurveModel(SplineBasis.of(unwarped, 14, np.linspace(0, 1, 50)), None)
+    even = simulated([4] * 5000).sample
+    (curves,) = even.curves
+    thin = replace(even, curves=(replace(curves, time=curves.time**6),))
+    assert model.quick_gradient(even) is not None
+    assert model.quick_gradient(thin) is None

@@ -1,4 +1,4 @@
-"""The compiled loop that conditions each subject's scores on its observations."""
+"""The compiled loops that condition each subject's curve on its observations."""
 
 import math
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from fdxr._core.arrays import Floats, Indices, Integers
 from fdxr._core.jit import kernel, subroutine
 
+# The columns of a subject's points: see ``_locate`` and ``_gather``.
 _SHARE, _RESIDUAL, _NOISE = range(3)
 
 
@@ -30,8 +31,8 @@ def condition(
     ``start`` is (predictor, subject + 1). The tables have a row for each node, which is
     a predictor and a grid point. ``loadings`` holds h, ``gram`` its inner products, and
     ``offsets`` holds 1, the mean, and its shift by each covariate. They are in units of
-    the predictor's sigma, as is ``noise``, each observation's error variance. If
-    that is empty, they are all 1.
+    the predictor's sigma, as is ``noise``, each observation's error variance. If that
+    is empty, they are all 1.
 
     Returns the means and the covariances' lower triangles, packed by rows.
     """
@@ -124,11 +125,7 @@ def krige(
         else:
             _solve_for_scores(loadings, nodes, points, n, rows, errors)
             for row in range(n):
-                squares[i] += (
-                    points[row, _RESIDUAL]
-                    * points[row, _RESIDUAL]
-                    / points[row, _NOISE]
-                )
+                squares[i] += points[row, _RESIDUAL] ** 2 / points[row, _NOISE]
                 log_det += math.log(points[row, _NOISE])
             n = rank
             for a in range(n):

@@ -37,7 +37,7 @@ _ROUNDS = 4
 _PILOT_ROWS = 6000
 _MAX_ROWS_EACH = 24
 # Of large data, this many subjects give the Fisher information, or else this share.
-_INFORMATION_SUBJECTS, _LEAST_SHARE, _FULL_SAMPLE = 50_000, 1 / 16, 10_000
+_INFORMATION_SUBJECTS, _LEAST_SHARE = 50_000, 1 / 16
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def fit_mixed_model(
 def _passes(spec: MixedModelSpec, data: StandardData) -> list[tuple[Source, float]]:
     """What to read after the pilot, and the share that is to give the information."""
     share = max(_INFORMATION_SUBJECTS / data.n_subjects, _LEAST_SHARE)
-    if spec.quick_gradient is None or share > 0.5 or len(data.sample) < _FULL_SAMPLE:
+    if spec.quick_gradient is None or share > 0.5:
         return [(data.source, 1.0)]
     # A step from the whole sample is a quarter of one from the pilot.
     return [(data.sample, 1.0), (data.source, share)]

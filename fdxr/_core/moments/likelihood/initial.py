@@ -19,6 +19,7 @@ from fdxr._core.moments.likelihood.basis import (
 from fdxr._core.moments.likelihood.detail import Residuals
 from fdxr._core.moments.likelihood.deviance import MeanEquations, SubjectDesigns
 from fdxr._core.moments.likelihood.diagonal import DiagonalModel
+from fdxr._core.moments.likelihood.one_step import QuickGradient
 from fdxr._core.moments.standard import StandardData
 from fdxr._core.process.noise import NoiseModel
 
@@ -31,7 +32,7 @@ _DENSE = 25
 _MAX_NODES, _MAX_PRINCIPAL = 1000, 40
 # The tests for detail, and the detailed mean, read about this many rows of the pilot.
 _DETAIL_ROWS = 100_000
-_MIN_ROWS = 6
+_MIN_ROWS, _MIN_SPANNING = 6, 100
 _TIME_ROWS = 20_000  # from which the distinct times are taken
 
 
@@ -60,10 +61,24 @@ class CurveModel:
             return designs.reparametrised(basis.coefficients)
         return designs
 
-    def gradient(
+    def quick_gradient(self, sample: Block) -> QuickGradient | None:
+        """None unless many subjects span every pair of the splines' intervals.
+
+        It is used with the information of a share of the subjects, which could
+        otherwise miss the few that a part of the covariance rests on.
+        """
+        curves, basis = sample.curves[0], self.basis
+        if not isinstance(basis, SplineBasis):
+            return None
+        n_intervals = len(basis.coefficients) - 3
+        interval = (basis.warp(curves.time) * n_intervals).clip(0, n_intervals - 1)
+        is_seen = np.zeros((len(curves), n_intervals))
+        is_seen[curves.owner, interval.astype(int)] = 1
+        return self._gradient if (is_seen.T @ is_seen).min() >= _MIN_SPANNING else None
+
+    def _gradient(
         self, block: Block, mean: Floats, factor: Floats, noise: float
     ) -> tuple[Floats, Floats, float]:
-        """A ``QuickGradient``, for splines."""
         curves, basis = block.curves[0], self.basis
         assert isinstance(basis, SplineBasis)
         on_splines = basis.coefficients @ factor

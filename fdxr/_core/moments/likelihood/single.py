@@ -54,7 +54,7 @@ def estimate(data: StandardData, grid: Floats, n_splines: int | None = None) -> 
     if initial is coarse and n_splines is None:
         start = _smoothest(coarse, start, _max_functions(pilot.curves[0], splines))
 
-    quick = model.gradient if isinstance(model.basis, SplineBasis) else None
+    quick = None if data.is_whole else model.quick_gradient(data.sample)
     spec = MixedModelSpec(
         model.designs, start.scale, _groupings(size), mean_shapes(size), quick
     )
