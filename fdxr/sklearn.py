@@ -7,22 +7,28 @@ scikit-learn splits ``X`` by rows, so a row is a subject. ``X`` may be
 - a list with one such pair for each subject;
 - a matrix of subjects by times, with NaN for unobserved. The times are a DataArray's
   coordinate, a DataFrame's numeric column labels, or else 0, 1, 2 and so on.
+
+As everywhere in scikit-learn, later calls need the columns that ``fit`` had. A matrix
+without times of its own is then taken to be at the times of the fit.
 """
 
 import importlib
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from fdxr._core.grid import interpolate
 from fdxr._messages import listing, missing_extra, require_choice, require_name
 from fdxr._model.arguments import variable_names
+from fdxr._model.labels import Labels
 from fdxr._model.scoring import score
-from fdxr.ragged._rows import SubjectRows, table_of
+from fdxr.pace import inverse_transform
+from fdxr.ragged._rows import SubjectRows, as_table, has_times, matrix_times, table_of
 
 try:
     from sklearn.base import (
@@ -32,7 +38,9 @@ try:
         RegressorMixin,
         TransformerMixin,
     )
-    from sklearn.utils.validation import check_is_fitted, column_or_1d
+    from sklearn.utils import assert_all_finite
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise missing_extra("scikit-learn", "sklearn", "fdxr.sklearn") from error
 
@@ -98,23 +106,49 @@ class _CurveEstimator(BaseEstimator):
     x_transform: Any = None
     noise_sd: Any = None
     landmark: Any = None
+    moments: Any = None
+    covariates: Any = None
+    cv: Any = None
+    seed: int | None = None
+    time: str | None = None
+    progress: bool | None = None
     outside: str | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = getattr(self, "method", "pace") != "apls"
         return tags
 
-    def _read(self, X: Any) -> SubjectRows:
-        rows = SubjectRows.read(X)
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "model_")
+
+    def _read(self, X: Any, *, reset: bool = False) -> SubjectRows:
+        """The subjects. ``fit`` records their columns, and later calls check them."""
+        table = as_table(X)
+        # A list of pairs is one column, whose name is not the user's.
+        checked = table if isinstance(X, pd.DataFrame) else table.to_numpy()
+        validate_data(self, checked, reset=reset, skip_check_array=True)
+        if reset:
+            self.__dict__.pop("model_", None)
+            self._columns = table.columns
+        elif not has_times(table.columns):
+            table = table.set_axis(self._columns, axis="columns")
+        rows = SubjectRows.read(table, self.time or "time")
+        if reset and (len(table) == 1 or (rows.is_matrix and table.shape[1] == 1)):
+            raise ValueError(
+                "A fit needs at least two subjects and two times, but X has "
+                f"n_samples = {table.shape[0]} and n_features = {table.shape[1]}."
+            )
         return rows if self.noise_sd is None else _with_errors(rows, self.noise_sd)
 
     def _fit(self, method: str, rows: SubjectRows, y: Any, **keywords: Any) -> None:
         require_choice("method", method, _METHODS)
         module = importlib.import_module(f"fdxr.{method}")
-        keywords |= {field.name: getattr(self, field.name) for field in fields(self)}
+        keywords = {f.name: getattr(self, f.name) for f in fields(self)} | keywords
         special = [keywords.get("event"), keywords.get("exposure")]
         covariates = [name for name in rows.covariates if name not in special]
+        if self.covariates is not None:
+            covariates = list(variable_names("covariates", self.covariates))
         keywords |= {"covariates": covariates or None, "method": None}
         keywords = {name: v for name, v in keywords.items() if v is not None}
         keywords.pop("outside", None)  # It is for prediction.
@@ -133,6 +167,14 @@ class _CurveEstimator(BaseEstimator):
         return getattr(module, call)(self.model_, self._read(X).data, **options)
 
 
+def _required(y: Any) -> Any:
+    if y is None:
+        raise ValueError(
+            "This estimator requires y to be passed, but the target y is None."
+        )
+    return y
+
+
 def _with_errors(rows: SubjectRows, noise_sd: Any) -> SubjectRows:
     """Move standard errors from columns of their own onto their predictors' rows."""
     names = list(noise_sd.values()) if isinstance(noise_sd, Mapping) else [noise_sd]
@@ -143,7 +185,7 @@ def _with_errors(rows: SubjectRows, noise_sd: Any) -> SubjectRows:
         noise_sd = dict.fromkeys(predictors[:1], noise_sd)
     data = rows.data.copy()
     owner = np.repeat(np.arange(data.sizes["subject"]), data["rowsize"])
-    visits = pd.DataFrame({"owner": owner, "time": data["time"].values})
+    visits = pd.DataFrame({"owner": owner, "time": data[rows.time].values})
 
     def by_visit(name: str) -> tuple[np.ndarray, pd.MultiIndex]:
         (own,) = np.nonzero(data[name].notnull().values)
@@ -157,7 +199,7 @@ def _with_errors(rows: SubjectRows, noise_sd: Any) -> SubjectRows:
         errors = np.full(len(owner), np.nan)
         errors[to] = pd.Series(data[name].values[source], given).reindex(wanted)
         data[name] = data[name].copy(data=errors)
-    return SubjectRows(data, predictors, rows.covariates)
+    return replace(rows, data=data, predictors=predictors)
 
 
 @dataclass(repr=False, eq=False)
@@ -171,7 +213,8 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
     **parameters
         Their keywords, of the same names. None stands for the method's default.
         ``family`` may be ``"gaussian"``, ``"poisson"`` or ``"cox"``. ``exposure`` and
-        ``event`` name columns of ``X``, which then are no covariates.
+        ``event`` name columns of ``X``, which then are no covariates. ``covariates``
+        chooses among the other columns, and ``time`` names the model's axis.
 
     Attributes
     ----------
@@ -191,8 +234,6 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
 
     method: str = "pleass"
     _: KW_ONLY
-    cv: Any = None
-    seed: int | None = None
     family: str | None = None
     event: str | None = None
     exposure: str | None = None
@@ -204,15 +245,13 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
     max_eigenfunctions: int | None = None
     link: str | None = None
     weight: Any = None
+    shrink: bool | None = None
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit ``y``, which is matched to the rows of ``X`` by position."""
-        if y is None:
-            raise ValueError("A regression needs a response: give y.")
         require_choice("family", self.family or "gaussian", _ONE_NUMBER)
-        y = np.asarray(y)
-        y = y if y.dtype.kind in "mM" else y.astype(float)
-        self._fit(self.method, self._read(X), y)
+        rows, y = self._read(X, reset=True), np.asarray(_required(y))
+        self._fit(self.method, rows, y if y.dtype.kind in "mM" else y.astype(float))
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -233,6 +272,8 @@ class CurveRegressor(RegressorMixin, _CurveEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        # scikit-learn's trial data have unrelated columns: to a smoother, all is noise.
+        tags.regressor_tags.poor_score = self.method != "apls"
         return tags
 
 
@@ -267,8 +308,7 @@ class CurveClassifier(ClassifierMixin, _CurveEstimator):
 
     method: str = "pleass"
     _: KW_ONLY
-    cv: Any = None
-    seed: int | None = None
+    family: str | None = None
     basis: str | None = None
     derivative: int | None = None
     window: int | None = None
@@ -276,15 +316,18 @@ class CurveClassifier(ClassifierMixin, _CurveEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit ``y``, which is matched to the rows of ``X`` by position."""
         require_choice("method", self.method, ("pleass", "pace", "apls"))
-        y = column_or_1d(y, warn=True)
+        require_choice("family", self.family, (None, "binomial", "multinomial"))
+        rows, y = self._read(X, reset=True), column_or_1d(_required(y), warn=True)
+        if y.dtype.kind == "f":
+            assert_all_finite(y, allow_nan=True, input_name="y")
+            check_classification_targets(y[~np.isnan(y)])
         codes, classes = pd.factorize(y, sort=True)
         if len(classes) < 2:
             raise ValueError(f"y has only one class, {listing(classes)}. It needs two.")
-        if len(classes) == 2:
-            family, y = "binomial", np.where(codes < 0, np.nan, codes)
-        else:
-            family = "multinomial"
-        self._fit(self.method, self._read(X), y, family=family)
+        family = self.family or ("binomial" if len(classes) == 2 else "multinomial")
+        if family == "binomial":
+            y = np.where(codes < 0, np.nan, codes)
+        self._fit(self.method, rows, y, family=family)
         self.classes_ = classes
         return self
 
@@ -299,6 +342,11 @@ class CurveClassifier(ClassifierMixin, _CurveEstimator):
         """The likeliest class of each row."""
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = self.method != "apls"  # As for the regressor.
+        return tags
 
 
 class PACETransformer(
@@ -327,16 +375,37 @@ class PACETransformer(
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of the curves. ``y`` plays no part."""
-        rows = self._read(X)
-        if rows.covariates:
+        rows = self._read(X, reset=True)
+        if rows.covariates and self.covariates is None:
             raise ValueError(
                 f"The columns {listing(rows.covariates)} hold no curves, and would be "
                 "lost. Send them past this step with sklearn.compose.ColumnTransformer."
             )
         self._fit("pace", rows, None)
+        self._is_matrix = rows.is_matrix
         self._n_features_out = self.model_.sizes["component"]
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """The scores, with a column for each component."""
         return self._apply("transform", X).values
+
+    def inverse_transform(self, X: Any) -> np.ndarray | pd.DataFrame:
+        """The curves that have these scores, in the form that ``fit`` was given.
+
+        A matrix has the fit's times. A table's pairs have the model's grid.
+        """
+        check_is_fitted(self)
+        curves = inverse_transform(self.model_, np.asarray(X, float))
+        labels = Labels.of_model(self.model_)
+        values = curves.values.reshape(-1, len(labels.names), len(labels.grid))
+        if self._is_matrix:
+            times = labels.axis.to_numbers(matrix_times(self._columns))
+            return interpolate(labels.grid, values[:, 0], times)
+        times = curves[labels.axis.name].values
+        return pd.DataFrame(
+            {
+                name: [(times, row) for row in values[:, j]]
+                for j, name in enumerate(labels.names)
+            }
+        )

@@ -1,6 +1,7 @@
 """The estimators give what the accessors give, wherever scikit-learn puts them."""
 
 import importlib
+import inspect
 import pickle
 import sys
 from functools import cache
@@ -20,6 +21,7 @@ from sklearn.model_selection import (
     cross_val_score,
 )
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 import fdxr
 from fdxr.sklearn import CurveClassifier, CurveRegressor, PACETransformer, to_table
@@ -190,3 +192,72 @@ def test_the_keywords_of_the_curves_reach_the_fit(noise_sd):
     found = CurveRegressor(**keywords).fit(X, data.y).predict(X)
     expected = data.pleass.fit("x1", "y", **keywords).pleass.predict(data)
     np.testing.assert_allclose(found, expected.prediction, atol=1e-6)
+
+
+# The checks fit tiny tables of unrelated columns, of which fdxr rightly warns.
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.FdxrWarning")
+@pytest.mark.parametrize(
+    "estimator",
+    [CurveRegressor(), CurveRegressor("apls"), CurveClassifier(), PACETransformer()],
+    ids=repr,
+)
+def test_scikit_learns_own_checks(estimator):
+    results = check_estimator(estimator, on_skip=None, on_fail=None)
+    assert len(results) > 40
+    assert not [each for each in results if each["status"] == "failed"]
+
+
+def test_the_parameters_are_all_the_keywords_of_fit():
+    def keywords(*methods):
+        modules = (importlib.import_module(f"fdxr.{name}") for name in methods)
+        return {
+            k for m in modules for k in list(inspect.signature(m.fit).parameters)[3:]
+        }
+
+    of_response = {"event", "exposure", "y_transform"}
+    assert keywords("pleass", "pace", "apls", "fcs") <= {*CurveRegressor().get_params()}
+    assert keywords("pleass", "apls") - {*CurveClassifier().get_params()} == of_response
+    assert keywords("pace") - {*PACETransformer().get_params()} == {
+        "family",
+        *of_response,
+    }
+
+
+def test_moments_covariates_and_time_reach_the_fit():
+    data = sparse().rename(time="day")
+    moments, X = data.fdxr.moments("x1"), to_table(data, "x1", ["age", "arm"])
+    keywords = {"moments": moments, "covariates": "age", "time": "day"}
+    fitted = clone(CurveRegressor(**keywords)).fit(X, data.y)
+    expected = data.pleass.fit("x1", "y", **keywords)
+    np.testing.assert_allclose(fitted.model_.beta, expected.beta)
+    assert fitted.model_.beta.dims == ("day",)
+    np.testing.assert_allclose(
+        fitted.predict(X), expected.pleass.predict(data).prediction
+    )
+
+
+def test_later_calls_need_the_columns_of_the_fit():
+    data = dense()
+    timed, y = data.x.to_pandas(), data.y.values
+    fitted = CurveRegressor(**QUICK).fit(timed, y)
+    expected = fitted.predict(timed)
+    np.testing.assert_allclose(fitted.predict(timed.to_numpy()), expected)
+    np.testing.assert_allclose(fitted.predict(timed.iloc[:, ::-1]), expected)
+    with pytest.raises(ValueError, match="expecting 6 features"):
+        fitted.predict(timed.to_numpy()[:, 1:])
+    named = timed.set_axis(list("abcdef"), axis="columns")
+    fitted = CurveRegressor("apls").fit(named, y)
+    assert list(fitted.feature_names_in_) == list("abcdef")
+    with pytest.raises(ValueError, match="same order"):
+        fitted.predict(named.iloc[:, ::-1])
+
+
+def test_scores_go_back_to_the_form_of_x():
+    data, transformer = dense(), PACETransformer(n_components=1)
+    scores = transformer.fit_transform(data.x)
+    curves = transformer.model_.pace.inverse_transform(scores)
+    expected = curves.interp(time=data.time)
+    np.testing.assert_allclose(transformer.inverse_transform(scores), expected)
+    scores = transformer.fit_transform(to_table(data, "x"))
+    times, values = transformer.inverse_transform(scores).loc[3, "x"]
+    np.testing.assert_allclose([times, values], [curves.time, curves[3]])

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse import issparse
 
 from fdxr._core.curves import Block
 from fdxr._messages import listing
@@ -53,48 +54,40 @@ class SubjectRows:
     data: xr.Dataset
     predictors: list[str]
     covariates: list[str]
+    time: str
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.time in self.data.dims
 
     @classmethod
-    def read(cls, rows: Any) -> Self:
-        if isinstance(rows, xr.Dataset):
-            raise TypeError(f"{_FORMS}. A Dataset cannot be split by rows.")
-        if isinstance(rows, xr.DataArray) and rows.ndim == 2:
-            return cls._of_matrix(rows.values, rows[rows.dims[1]].values, None)
-        if not pd.api.types.is_list_like(rows) or not len(rows):
-            raise ValueError(f"{_FORMS}; got no rows in this {type(rows).__name__}.")
-        table = _as_table(rows)
+    def read(cls, table: pd.DataFrame, time: str) -> Self:
+        """The rows of ``as_table``, on an axis with this name."""
         if any(map(_is_pair, table.iloc[0])):
-            return cls._of_pairs(table)
-        is_timed = table.columns.dtype.kind in "iufMm"
-        times = table.columns.values if is_timed else np.arange(table.shape[1])
+            return cls._of_pairs(table, time)
         try:
             matrix = table.to_numpy(float, na_value=np.nan)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{_FORMS}; this is none of them.") from error
-        return cls._of_matrix(matrix, times, table.index)
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f"{_FORMS}; this is none of them: {error}") from error
+        coords = {time: (time, matrix_times(table.columns), {"axis": "T"})}
+        data = xr.Dataset({_PREDICTOR: ((_SUBJECT, time), matrix)}, coords)
+        return cls(_labelled(data, table.index), [_PREDICTOR], [], time)
 
     @classmethod
-    def _of_matrix(
-        cls, matrix: np.ndarray, times: np.ndarray, index: pd.Index | None
-    ) -> Self:
-        coords = {_TIME: (_TIME, times, {"axis": "T"})}
-        data = xr.Dataset({_PREDICTOR: ((_SUBJECT, _TIME), matrix)}, coords)
-        return cls(_labelled(data, index), [_PREDICTOR], [])
-
-    @classmethod
-    def _of_pairs(cls, table: pd.DataFrame) -> Self:
+    def _of_pairs(cls, table: pd.DataFrame, time: str) -> Self:
         table = table.rename(columns=lambda n: n if isinstance(n, str) else f"x{n}")
-        refuse_reserved(table.columns, "X.rename(columns={})", (_SUBJECT, _TIME))
+        refuse_reserved(table.columns, "X.rename(columns={})", (_SUBJECT, time))
         predictors = [name for name in table if _is_pair(table[name].iloc[0])]
         covariates = [name for name in table if name not in predictors]
-        data = _interleaved({name: _curves(table[name]) for name in predictors})
+        data = _interleaved({name: _curves(table[name]) for name in predictors}, time)
         for name in covariates:
             column = table[name].infer_objects()
             if isinstance(column.dtype, pd.CategoricalDtype):
                 data[name] = _SUBJECT, column.array.remove_unused_categories()
             else:
                 data[name] = _SUBJECT, column.to_numpy()
-        return cls(_labelled(data, table.index), predictors, covariates)
+        return cls(_labelled(data, table.index), predictors, covariates, time)
 
 
 def _is_pair(cell: Any) -> bool:
@@ -102,14 +95,50 @@ def _is_pair(cell: Any) -> bool:
     return is_list(cell) and len(cell) == 2 and all(map(is_list, cell))
 
 
-def _as_table(rows: Any) -> pd.DataFrame:
-    if isinstance(rows, pd.DataFrame):
-        return rows
+def has_times(columns: pd.Index) -> bool:
+    """Whether a matrix's columns are labelled by times, and not just counted."""
+    if isinstance(columns, pd.RangeIndex):
+        return columns.start != 0 or columns.step != 1
+    return columns.dtype.kind in "iufMm" or isinstance(columns, xr.CFTimeIndex)
+
+
+def matrix_times(columns: pd.Index) -> np.ndarray:
+    return columns.values if has_times(columns) else np.arange(len(columns))
+
+
+def as_table(rows: Any) -> pd.DataFrame:
+    """Any form of X as a DataFrame, with a row for each subject."""
+    if isinstance(rows, xr.Dataset):
+        raise TypeError(f"{_FORMS}. A Dataset cannot be split by rows.")
+    if issparse(rows):
+        raise TypeError(
+            f"{_FORMS}. A sparse matrix would have 0 for unobserved: use NaN."
+        )
+    if isinstance(rows, xr.DataArray) and rows.ndim == 2:
+        rows = pd.DataFrame(rows.values, columns=rows.get_index(rows.dims[1]))
+    if not pd.api.types.is_list_like(rows) and hasattr(rows, "__array__"):
+        rows = np.asarray(rows)
+    if not pd.api.types.is_list_like(rows) or not len(rows):
+        raise ValueError(f"{_FORMS}; got no rows in this {type(rows).__name__}.")
+    table = rows if isinstance(rows, pd.DataFrame) else _table_of_list(rows)
+    if not table.shape[1]:
+        raise ValueError(
+            f"{_FORMS}. It has 0 feature(s) (shape={table.shape}) while a minimum of 1 "
+            "is required."  # in the words that scikit-learn expects
+        )
+    if any(dtype.kind == "c" for dtype in table.dtypes):
+        raise ValueError(
+            "Complex data not supported. Give the real part or the modulus."
+        )
+    return table
+
+
+def _table_of_list(rows: Any) -> pd.DataFrame:
     if _is_pair(first := next(iter(rows))) and not any(map(_is_pair, first)):
         index = rows.index if isinstance(rows, pd.Series) else None
         return pd.DataFrame({_PREDICTOR: np.fromiter(rows, object, len(rows))}, index)
     if not pd.api.types.is_list_like(first):
-        raise ValueError(f"{_FORMS}; this is none of them.")
+        raise ValueError(f"{_FORMS}. Reshape your data: one curve is X.reshape(1, -1).")
     if len(set(map(len, rows))) > 1:
         raise ValueError(f"{_FORMS}. These rows differ in length, and have no times.")
     return pd.DataFrame(rows)
@@ -125,14 +154,14 @@ def _curves(column: pd.Series) -> xr.Dataset:
     return from_lists(times, values=values)
 
 
-def _interleaved(curves: dict[str, xr.Dataset]) -> xr.Dataset:
+def _interleaved(curves: dict[str, xr.Dataset], time: str) -> xr.Dataset:
     """One ragged Dataset, in which each observation of each predictor has a row."""
     parts = curves.values()
     owner = np.concatenate([np.repeat(p[_SUBJECT], p["rowsize"]) for p in parts])
     order = np.argsort(owner, kind="stable")
     # An empty array has no kind of time to contribute.
     times = [p[_TIME].values for p in parts if p.sizes[OBS]] or [np.empty(0)]
-    variables: dict[Hashable, Any] = {_TIME: (OBS, np.concatenate(times)[order])}
+    variables: dict[Hashable, Any] = {time: (OBS, np.concatenate(times)[order])}
     for name, own in curves.items():
         values = [
             p["values"].values if p is own else np.full(p.sizes[OBS], np.nan)
@@ -140,7 +169,7 @@ def _interleaved(curves: dict[str, xr.Dataset]) -> xr.Dataset:
         ]
         variables[name] = OBS, np.concatenate(values)[order]
     counts = np.sum([p["rowsize"].values for p in parts], axis=0)
-    return assemble(xr.Dataset(variables), counts, _SUBJECT, OBS, _TIME)
+    return assemble(xr.Dataset(variables), counts, _SUBJECT, OBS, time)
 
 
 def _labelled(data: xr.Dataset, index: pd.Index | None) -> xr.Dataset:
