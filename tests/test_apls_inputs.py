@@ -138,7 +138,7 @@ def test_gaps_point_to_pleass(data, model):
         (lambda d: d.assign(x=d.x.where(d.t > 0, np.inf)), {}, "infinite"),
         (lambda d: d, {"basis": "spline"}, "basis must be"),
         (lambda d: d, {"derivative": 3}, "derivative must be"),
-        (lambda d: d, {"derivative": 1}, "equally spaced"),
+        (lambda d: d.isel(t=[0, 1]), {"derivative": 1}, "three or more times"),
         (lambda d: d.assign_coords(t=range(24)), {"window": 6}, "odd"),
         (lambda d: d.assign_coords(t=range(24)), {"window": 25}, "from 3 to 24"),
     ],

@@ -85,7 +85,7 @@ def fit(
         ``"pca"`` takes the leading eigenfunctions of :math:`v_A` instead.
     derivative : {0, 1, 2}
         Replace each curve by this derivative, in the units of time, from local
-        quadratics (Savitzky-Golay) on an even grid. :math:`X` above is then the
+        quadratics (Savitzky-Golay), on any grid. :math:`X` above is then the
         derivative, and so ``mu``, ``v_a``, ``v_c``, ``basis`` and ``beta`` refer to it.
         The model does the same to new curves.
     window : int, optional

@@ -191,9 +191,9 @@ def prepared(name: str, derivative: Derivative, curves: Floats) -> Floats:
     """The curves as the model sees them."""
     if np.isnan(curves).any():
         raise ValueError(
-            f"{name!r} has missing values, or times that not all subjects share, and "
-            "apls needs complete curves. pleass takes the same data, gaps and all: "
-            "ds.pleass.fit(x, y). Or drop the incomplete subjects or times from "
-            "ds.fdxr.to_grid() with dropna."
+            f"{name!r} has missing values (NaN), or times that not all subjects "
+            "share, and apls needs complete curves. pleass takes the same data, gaps "
+            "and all: ds.pleass.fit(x, y). Or drop the incomplete subjects or times "
+            "from ds.fdxr.to_grid() with dropna."
         )
     return derivative(curves)

@@ -11,6 +11,7 @@ import xarray as xr
 from fdxr._core.apls.prediction import Integrals
 from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.grid import trapezoid_weights
+from fdxr._messages import counted
 from fdxr._model.labels import Labels
 from fdxr._model.landmark import Landmark
 from fdxr._model.predict import Domain, NewSubjects, as_dataset, watch_domain
@@ -78,7 +79,7 @@ def _on_grid(labels: Labels, times: Floats) -> Booleans:
     inside = np.abs(times - times.clip(grid[0], grid[-1])) <= tolerance
     compared = times[inside] if inside.sum() == len(grid) else times
     if len(compared) != len(grid):
-        difference = f"they have {len(times):,} times, {labels.span(times)}"
+        difference = f"they have {counted(len(times), 'time')}, {labels.span(times)}"
     elif (off := np.abs(compared - grid) > tolerance).any():
         pair = labels.axis.coordinate(np.array([compared[off][0], grid[off][0]])).values
         difference = f"they have {pair[0]} where it has {pair[1]}"
