@@ -8,7 +8,7 @@ from collections.abc import Collection, Hashable, Iterable, Iterator
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
-from typing import SupportsInt
+from typing import SupportsFloat, SupportsInt
 
 import numpy as np
 
@@ -80,14 +80,26 @@ def listing(items: Iterable[object], limit: int = 8) -> str:
     return ", ".join(shown if len(shown) <= limit else [*shown[:limit], "..."])
 
 
-def among(flags: np.ndarray) -> str:
-    """How many responses a message concerns, if there are several."""
+def among(flags: np.ndarray, is_chunk: bool = False) -> str:
+    """How many responses a message concerns, if there are several.
+
+    One chunk of them cannot know. With the same text from each, Python shows it once.
+    """
+    if is_chunk:
+        return " for some responses"
     return f" for {flags.sum():,} of {flags.size:,} responses" if flags.size > 1 else ""
 
 
 def counted(number: SupportsInt, noun: str) -> str:
     """A number with its noun, as in "1 subject" and "1,200 subjects"."""
     return f"{int(number):,} {noun}{'' if int(number) == 1 else 's'}"
+
+
+def rounded(number: SupportsFloat, digits: int = 4) -> str:
+    """To this many significant digits, but with all of the whole part up to 10¹²."""
+    size = abs(float(number))
+    n_whole = len(f"{size:.0f}") if size < 1e12 else 0
+    return f"{float(number):.{max(digits, n_whole)}g}"
 
 
 def require_name(name: object, known: Collection[Hashable], kind: str) -> None:

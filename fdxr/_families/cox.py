@@ -145,7 +145,10 @@ class Cox(LikelihoodFamily):
 
     def describe(self, model: xr.Dataset) -> Iterator[tuple[str, str]]:
         events, n = model.attrs["event_count"], int(model["n_subjects"])
-        yield "Outcome", f"{counted(events, 'event')} among {n:,} subjects at risk"
+        yield (
+            "Outcome",
+            f"{counted(events, 'event')} among {counted(n, 'subject')} at risk",
+        )
         if gone := model.attrs["not_at_risk_count"]:
             yield (
                 "Left out",
@@ -227,9 +230,9 @@ class Cox(LikelihoodFamily):
         if not result["horizon"].ndim:
             result = result.expand_dims("horizon")
         return {
-            f"the event by {axis.text(until)}": result.isel(horizon=k).assign(
-                until=until
-            )
+            f"the event by {axis.name} {axis.text(until)}": result.isel(
+                horizon=k
+            ).assign(until=until)
             for k, until in enumerate(axis.to_numbers(result["horizon"]))
         }
 

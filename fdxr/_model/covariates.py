@@ -12,7 +12,7 @@ import xarray as xr
 from fdxr._blocks import BlockSequence
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block
-from fdxr._messages import listing
+from fdxr._messages import counted, listing
 from fdxr._model.arguments import variable_names
 from fdxr.ragged._observations import Observations, per_subject
 
@@ -51,8 +51,9 @@ class Covariate:
     def _raw_columns(self, values: np.ndarray) -> Floats:
         if n_missing := np.count_nonzero(_is_missing(values)):
             raise ValueError(
-                f"The covariate {self.name!r} is missing or empty for {n_missing:,} "
-                "subjects. Fill it in, or leave them out with ds.fdxr.isel."
+                f"The covariate {self.name!r} is missing or empty for "
+                f"{counted(n_missing, 'subject')}. Fill it in, or keep only the others "
+                "with ds.fdxr.isel."
             )
         if self.levels is not None:
             codes, found = pd.factorize(values)
@@ -63,7 +64,7 @@ class Covariate:
                     "which the fit did not see. Its levels are "
                     f"{listing(self.levels, 20)}."
                 )
-            return np.equal.outer(names, self.levels[1:]).astype(float)[codes]
+            return np.equal.outer(names, self.levels)[codes, 1:].astype(float)
         if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
             raise ValueError(f"The covariate {self.name!r} must hold finite numbers.")
         return values.astype(float)[:, None]

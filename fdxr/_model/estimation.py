@@ -188,7 +188,7 @@ def _settings(data: TrainingData, smoothing: Smoothing) -> ModelVariables:
         "robust": int(smoothing.is_robust),
         "outside": "drop" if drops_outside else "nearest",
     }
-    if limits := data.observations.limits():
+    if limits := data.observations.obeyed_limits():
         attrs["input_limits"] = json.dumps(limits)
     is_used = {"robust": smoothing.is_robust, "domain": drops_outside}
     features = frozenset(name for name in is_used if is_used[name])
@@ -287,7 +287,8 @@ def _require_variation(summary: DataSummary, names: Sequence[str]) -> None:
         if summary.first_time[j] == summary.last_time[j]:
             raise ValueError(
                 f"Every observation of {name!r} is at the same time, so it is no "
-                "curve. Check which column is the time, or use it as a covariate."
+                "curve. Check which column is the time, and that no mask compared "
+                "durations with a number. Or use it as a covariate."
             )
         if not summary.squares[j] > 0:
             raise ValueError(

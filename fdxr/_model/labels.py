@@ -108,7 +108,7 @@ class Labels:
 
     def span(self, times: Floats) -> str:
         """From the first of these times to the last, for a message."""
-        return " to ".join(map(self.axis.text, np.r_[times[:1], times[-1:]]))
+        return self.axis.span(times[0], times[-1]) if len(times) else ""
 
     @property
     def names(self) -> tuple[str, ...]:

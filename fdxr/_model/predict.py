@@ -71,7 +71,7 @@ class NewSubjects(Generic[Item]):
         if is_lazy(stored.get("signal_identified")):
             function = partial(_warning_in_graph, function)
         elif "signal_identified" in stored:
-            _warn_unidentified(stored["signal_identified"])
+            _warn_unidentified(stored)
         model, family = self.model, family_of(self.model.attrs)
         if transform := read_transform("y_transform", model.attrs.get("y_transform")):
             function = partial(in_users_units, transform, function)
@@ -109,6 +109,12 @@ class NewSubjects(Generic[Item]):
 
 def as_dataset(new: xr.Dataset | xr.DataArray, labels: Labels, call: str) -> xr.Dataset:
     """The new subjects' data. A lone array is taken for the model's predictor."""
+    if isinstance(new, xr.DataArray) and "component" in new.dims:
+        raise TypeError(
+            f"{call} takes observed curves, and these are scores, along 'component'. "
+            "A model of pace turns scores into curves: "
+            "model.pace.inverse_transform(scores)."
+        )
     if isinstance(new, xr.DataArray) and len(labels.names) == 1:
         return new.to_dataset(name=labels.names[0])
     if not isinstance(new, xr.Dataset) or "fdxr_method" in new.attrs:
@@ -191,14 +197,17 @@ def _refuse_outside(
 
 
 def _warning_in_graph(function: Function, block: Any, **model: Any) -> Any:
-    _warn_unidentified(model["signal_identified"])
+    _warn_unidentified(model, is_chunk=True)
     return function(block, **model)
 
 
-def _warn_unidentified(identified: np.ndarray) -> None:
-    if not identified.all():
+def _warn_unidentified(model: Mapping[str, Array], is_chunk: bool = False) -> None:
+    identified = model["signal_identified"]
+    # A response without any data has no intercept, and no interval to warn of.
+    has_data = ~np.isnan(model["intercept"]).reshape(*identified.shape, -1).all(axis=-1)
+    if (failed := (identified == 0) & has_data).any():
         warn(
-            f"The signal is not identified{among(identified == 0)}: the observations "
+            f"The signal is not identified{among(failed, is_chunk)}: the observations "
             "show too little of it, so its interval may cover far less than it should. "
             "See signal_identified, and prefer interval='response'.",
             IdentifiabilityWarning,

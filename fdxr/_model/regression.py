@@ -34,6 +34,8 @@ from fdxr.exceptions import ComponentsWarning, DataWarning, IdentifiabilityWarni
 # A tile has about this many values of the responses, and its largest working array
 # about this many numbers: the algebra is faster on arrays that fit the cache.
 _TILE, _WORKSPACE = 2**22, 2**21
+# For a response that nobody has, a 0 in these would pass for an estimate.
+_UNKNOWN_WITHOUT_DATA = {"beta", "direction", "v_c", "covariate_coefficient"}
 
 
 def regress(
@@ -212,7 +214,7 @@ def fit_responses(
     ``n_components`` is the number that the user asked for, if any. ``capped`` names
     the counts whose maximum the user could raise.
     """
-    check = partial(warn_of_fit, n_components, capped)
+    check = partial(warn_of_fit, n_components, capped, is_chunk=response.is_lazy)
     passes = [partial(_with_floats, summarise) for summarise in regression.passes]
     finish = partial(_finish, regression.finish, check if response.is_lazy else None)
     limit = max_responses(blocks, regression.workspace)
@@ -242,7 +244,10 @@ def _finish(
     check: Callable[[Mapping[str, Any]], None] | None,
     *totals: Any,
 ) -> Mapping[str, Any]:
-    results = finish(*totals)
+    results = dict(finish(*totals))
+    if (is_empty := results["n_subjects"] == 0).any():
+        for name in results.keys() & _UNKNOWN_WITHOUT_DATA:
+            results[name] = np.where(is_empty.T, np.nan, results[name].T).T
     if check is not None:
         check(results)
     return results
@@ -259,11 +264,18 @@ def _require_estimable(covariates: Sequence[str], standard_error: Array) -> None
 
 
 def warn_of_fit(
-    n_components: int | None, capped: Collection[str], results: Mapping[str, Any]
+    n_components: int | None,
+    capped: Collection[str],
+    results: Mapping[str, Any],
+    is_chunk: bool = False,
 ) -> None:
-    if (unfit := results["n_subjects"] < 2).any():
+    """Warn of the fits of all the responses, or of one chunk of lazy ones."""
+    which = partial(among, is_chunk=is_chunk)
+    unfit = results["n_subjects"] < 2
+    # A chunk cannot count the cells of a mask, and their NaN speaks for itself.
+    if (results["n_subjects"] == 1 if is_chunk else unfit).any():
         warn(
-            f"Fewer than two subjects have a value{among(unfit)}. Their predictions or "
+            f"Fewer than two subjects have a value{which(unfit)}. Their predictions or "
             "intervals are NaN: see n_subjects.",
             DataWarning,
             about="n_subjects",
@@ -273,7 +285,7 @@ def warn_of_fit(
         if (short := (results["n_components"] < n_components) & ~unfit).any():
             warn(
                 f"The data support fewer than n_components={n_components}"
-                f"{among(short)}. The model's n_components says how many are in use.",
+                f"{which(short)}. The model's n_components says how many are in use.",
                 ComponentsWarning,
                 about="n_components",
             )
@@ -282,7 +294,7 @@ def warn_of_fit(
         if unfit.ndim and aliased.any():  # For a single response, it is an error.
             warn(
                 "The subjects with a value cannot tell some covariates "
-                f"apart{among(aliased)}. Their covariate_standard_error is infinite.",
+                f"apart{which(aliased)}. Their covariate_standard_error is infinite.",
                 IdentifiabilityWarning,
                 about="covariates",
             )
@@ -292,7 +304,7 @@ def warn_of_fit(
         if (cut := still_falling(error, count, results["n_subjects"])).any():
             warn(
                 "The cross-validated error is still falling at "
-                f"{first + error.shape[-1] - 1} {what}{among(cut)}. Raise max_{what}.",
+                f"{first + error.shape[-1] - 1} {what}{which(cut)}. Raise max_{what}.",
                 ComponentsWarning,
                 about=f"max_{what}",
             )

@@ -16,7 +16,7 @@ from fdxr._core.box_cox import BoxCox
 from fdxr._core.curves import fold_cuts, folds_between
 from fdxr._families import FAMILIES, Family
 from fdxr._families.protocol import Outcome, Question
-from fdxr._messages import require_choice
+from fdxr._messages import counted, require_choice
 from fdxr._model.arguments import read_transform, whole_number
 from fdxr._model.labels import ModelVariables
 from fdxr._model.landmark import Landmark
@@ -186,7 +186,7 @@ def _labelled(observations: Labelled, cv: Any) -> Folds:
     index, labels = pd.factorize(given.values, sort=True)
     if n_missing := np.count_nonzero(index < 0):
         raise ValueError(
-            f"cv has no fold for {n_missing:,} subjects. Give each a label."
+            f"cv has no fold for {counted(n_missing, 'subject')}. Give each a label."
         )
     if not 2 <= len(labels) <= MAX_FOLDS:
         raise ValueError(

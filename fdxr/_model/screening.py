@@ -12,7 +12,7 @@ from fdxr._blocks import Array, BlockSequence
 from fdxr._core.arrays import Integers
 from fdxr._core.curves import Block
 from fdxr._core.process.outliers import Screen
-from fdxr._messages import counted, warn
+from fdxr._messages import counted, rounded, warn
 from fdxr._model.labels import Labels
 from fdxr._model.measurement import Measurement, place
 from fdxr.exceptions import DataWarning, OutlierWarning
@@ -123,8 +123,11 @@ def _rows(labels: Labels, measurement: Measurement, name: str, flagged: Flagged)
         value = (
             row.value if transform is None else transform.inverse(np.array(row.value))
         )
-        shown.append(f"{value:.6g} for {place(row.subject, labels.axis, row.time)}")
-    return "; ".join(shown + ["..."] * (flagged.count > len(shown)))
+        shown.append(
+            f"{rounded(value)} for {place(row.subject, labels.axis, row.time)}"
+        )
+    more = flagged.count - len(shown)
+    return "; ".join(shown + [f"and {more:,} more"] * (more > 0))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What marks a Dataset as a model, and the checks before one is used."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -15,7 +15,7 @@ from fdxr._core.process.noise import NoiseModel
 from fdxr._core.process.outliers import Screen
 from fdxr._core.reconstruction.predictive import PredictiveModel
 from fdxr._families import family_of
-from fdxr._messages import listing
+from fdxr._messages import listing, require_name
 from fdxr._model.covariates import Covariates
 from fdxr._model.labels import Labels
 from fdxr._schema import COUNTED_FROM, CURVE_ERRORS, EIGENBASIS, FEATURES, FORMAT
@@ -64,9 +64,11 @@ def open_model(model: xr.Dataset, method: str, call: str) -> tuple[xr.Dataset, L
             f"data.{method}.fit(x, y), and then model.{method}.{call}(...)."
         )
     if fitted_by != method:
+        advice = f"{fitted_by} has no {call}: fit with data.{method}.fit(...)."
+        if hasattr(getattr(model, str(fitted_by), None), call):
+            advice = f"Call model.{fitted_by}.{call}(...)."
         raise ValueError(
-            f"This model was fitted by {fitted_by}, not {method}. Call "
-            f"model.{fitted_by}.{call}(...)."
+            f"This model was fitted by {fitted_by}, not {method}. {advice}"
         )
     version = model.attrs.get("fdxr_format")
     if not isinstance(version, Integral) or int(version) < 1:
@@ -87,6 +89,29 @@ def open_model(model: xr.Dataset, method: str, call: str) -> tuple[xr.Dataset, L
     labels = Labels.of_model(model)
     _require_order(model, labels)
     return model, labels
+
+
+def select_responses(model: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
+    """Some of a model's responses, by ``Dataset.sel`` with its method and tolerance."""
+    known = (
+        [*model["n_subjects"].indexes, *model["n_subjects"].dims]
+        if "n_subjects" in model
+        else []
+    )
+    options = {
+        k: selection[k]
+        for k in ("method", "tolerance")
+        if k in selection.keys() - known
+    }
+    labels = {name: v for name, v in selection.items() if name not in options}
+    if labels and not known:
+        raise ValueError(
+            f"This model does not have several responses, so {listing(labels)} selects "
+            "nothing. Leave that out."
+        )
+    for name in labels:
+        require_name(name, dict.fromkeys(known), "dimension of the responses called")
+    return model.sel(labels, **options)
 
 
 def undecoded(saved: xr.Dataset) -> xr.Dataset:

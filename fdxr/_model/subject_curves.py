@@ -6,8 +6,8 @@ Each function takes the method's name first. ``for_method`` makes it that method
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -20,7 +20,7 @@ from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.outliers import Screen
 from fdxr._core.reconstruction.bands import BANDS, Reconstruction
 from fdxr._core.reconstruction.predictive import PredictiveModel
-from fdxr._messages import require_choice, warn
+from fdxr._messages import require_choice, rounded, warn
 from fdxr._model.arguments import require_level, whole_number
 from fdxr._model.measurement import Measurement
 from fdxr._model.predict import NewCurves
@@ -28,6 +28,7 @@ from fdxr._model.storage import stored_limits, stored_predictive
 from fdxr._model.times import SharedTimes, read_times
 from fdxr._schema import DIAGNOSIS, forecasts, reconstruction
 from fdxr.exceptions import DataWarning
+from fdxr.ragged._layout.decode import is_outside
 
 # Each of a tile's four results has about this many numbers.
 _TILE = 2**21
@@ -222,9 +223,9 @@ def forecast(
     Dataset
         ``prediction``, ``lower``, ``upper`` and ``standard_error``, with the dimensions
         of ``at`` and any ``predictor``, and each subject's ``n_outside`` and
-        ``n_outliers``. They stay within the variable's ``valid_min`` and ``valid_max``.
-        After an ``x_transform`` they are in the original units, and ``prediction`` is a
-        median.
+        ``n_outliers``. They stay within the variable's ``valid_min`` and ``valid_max``,
+        unless values in the fit lay outside that range. After an ``x_transform`` they
+        are in the original units, and ``prediction`` is a median.
 
     Examples
     --------
@@ -243,7 +244,7 @@ def forecast(
     with progress_bars(progress):
         curves, times = read_times(model, method, new, at, outside, time)
         predictive = stored_predictive(curves.model, curves.labels, curves.expansion)
-        limits = stored_limits(curves.model) | curves.observations.limits()
+        limits = _Limits.of(curves)
         function = functools.partial(
             _forecast,
             curves.measurement,
@@ -260,11 +261,43 @@ def forecast(
     return result.assign_attrs(level=level)
 
 
+@dataclass(frozen=True)
+class _Limits:
+    """The valid ranges of the predictors, by name."""
+
+    checked: Mapping[str, Mapping[str, float]]  # against the data of the fit
+    declared: Mapping[str, Mapping[str, float]]  # by the new data
+
+    @classmethod
+    def of(cls, curves: NewCurves) -> Self:
+        """A range that the mean curve leaves must belong to some other variable."""
+        declared, measurement = curves.observations.limits(), curves.measurement
+        for name, mu in zip(curves.labels.names, curves.expansion.mu, strict=True):
+            transform = measurement.transforms.get(name)
+            typical = mu if transform is None else transform.inverse(mu)
+            if is_outside(typical, declared.get(name, {})).any():
+                del declared[name]
+        return cls(stored_limits(curves.model), declared)
+
+    def clip(self, name: str, values: Floats) -> Floats:
+        valid = self.checked.get(name) or self.declared.get(name, {})
+        low, high = valid.get("valid_min", -np.inf), valid.get("valid_max", np.inf)
+        if name not in self.checked and ((values < low) | (values > high)).any():
+            warn(
+                f"Forecasts of {name!r} were cut to the valid range of the new data, "
+                f"{rounded(low)} to {rounded(high)}, which the fit could not confirm. "
+                "If it came from another variable, delete valid_min, valid_max and "
+                f"valid_range from new[{name!r}].attrs.",
+                about=f"range of {name}",
+            )
+        return values.clip(low, high)
+
+
 def _forecast(
     measurement: Measurement,
     names: Sequence[str],
     predictive: PredictiveModel,
-    limits: Mapping[str, Mapping[str, float]],
+    limits: _Limits,
     level: float,
     block: Block,
     targets: Block,
@@ -276,11 +309,7 @@ def _forecast(
     for j, (mean, margin, error) in enumerate(predictive.forecast(block, timed, level)):
         interval = {"prediction": mean, "lower": mean - margin, "upper": mean + margin}
         own = measurement.untransformed(names[j], interval | {"standard_error": error})
-        valid = limits.get(names[j], {})
-        for key in interval:
-            own[key] = own[key].clip(
-                valid.get("valid_min", -np.inf), valid.get("valid_max", np.inf)
-            )
+        own |= {key: limits.clip(names[j], own[key]) for key in interval}
         for key, values in own.items():
             results[key][is_timed, j] = values
     return results

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from fdxr._families import family_of
-from fdxr._messages import Text, among, counted
+from fdxr._messages import Text, among, counted, rounded
 from fdxr._model.arguments import read_transform
 from fdxr._model.labels import Labels
 from fdxr._model.measurement import Measurement
-from fdxr._model.storage import open_model
+from fdxr._model.storage import open_model, select_responses, stored_limits
 
 _TUNING = (
     "bandwidth",
@@ -23,14 +23,25 @@ _TUNING = (
     "derivative",
     "window",
 )
+_UNIDENTIFIED = (
+    "The data show too little of how the response depends on the curves, so do not "
+    "interpret beta or use interval='signal'. Predictions and their default intervals "
+    "still hold. More subjects, or more observations of each, may help."
+)
 
 
-def summary(method: str, model: xr.Dataset, /) -> str:
+def summary(method: str, model: xr.Dataset, /, **selection: Any) -> str:
     """The data, the tuning chosen, the cross-validated R² and any warnings.
 
     R² is one less the cross-validated error relative to that with no component. It
     flatters a little, as the same folds chose the model: ``cross_validate`` does not.
-    For lazy responses, this computes the fits.
+    For lazy responses, this computes the fits. Responses without any data are
+    counted, and left out of the other figures.
+
+    Parameters
+    ----------
+    **selection
+        For a model of many responses, the labels of some, as for ``Dataset.sel``.
 
     Examples
     --------
@@ -45,6 +56,7 @@ def summary(method: str, model: xr.Dataset, /) -> str:
     Fit:        cross-validated R² 0...
     """
     model, labels = open_model(model, method, "summary")
+    model = select_responses(model, selection)
     curves, response = ", ".join(labels.names), labels.response.name
     if transform := read_transform("y_transform", model.attrs.get("y_transform")):
         response = transform.label(response)
@@ -60,9 +72,9 @@ def summary(method: str, model: xr.Dataset, /) -> str:
 
 def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:
     attrs = model.attrs
-    first, last = map(_plain, labels.axis.coordinate(labels.grid[[0, -1]]).values)
-    counts = f"{attrs['subject_count']:,} subjects, {attrs['observation_count']:,}"
-    yield "Data", f"{counts} observations, {labels.axis.name} from {first} to {last}"
+    counts = [counted(attrs[f"{n}_count"], n) for n in ("subject", "observation")]
+    span = f"{labels.axis.name} from {labels.span(labels.grid)}"
+    yield "Data", ", ".join([*counts, span])
     if "landmark" in attrs:
         yield "Landmark", f"observations up to {labels.axis.text(attrs['landmark'])}"
     yield "Tuning", _tuning(attrs)
@@ -70,6 +82,9 @@ def _topics(model: xr.Dataset, labels: Labels) -> Iterator[tuple[str, str]]:
         yield "Noise", f"standard deviation {_plain(np.sqrt(model['sigma2'].values))}"
     if attrs.get("robust") or "noise_sd" in attrs or "x_transform" in attrs:
         yield "Values", _values(model)
+    for name, valid in stored_limits(model).items():
+        ends = (f"{key} {rounded(limit)}" for key, limit in valid.items())
+        yield "Range", f"forecasts of {name} are kept within {' and '.join(ends)}"
     if "fve" in model:
         shares = ", ".join(f"{share:.1%}" for share in model["fve"].values[:6])
         yield "Variance", shares + ", ..." * (model.sizes["component"] > 6)
@@ -86,14 +101,17 @@ def _regression(model: xr.Dataset) -> Iterator[tuple[str, str]]:
     wanted = ["n_components", "n_subjects", "n_eigenfunctions", "cv_error"]
     wanted += ["signal_identified", "covariate_coefficient", "covariate_standard_error"]
     fit = model[[name for name in wanted if name in model]].compute()
-    count = fit["n_components"]
-    if count.ndim:
-        yield "Responses", f"{count.size:,}, along {', '.join(map(str, count.dims))}"
-    attrs = model.attrs
-    if (
-        fit["n_subjects"] < attrs["subject_count"] - attrs.get("not_at_risk_count", 0)
-    ).any():
-        yield "Labelled", f"{_spread(fit['n_subjects'], ',.0f')} subjects"
+    attrs, has_data = model.attrs, fit["n_subjects"] > 0
+    if has_data.ndim:
+        dims, n_empty = ", ".join(map(str, has_data.dims)), int((~has_data).sum())
+        empty = f"; {n_empty:,} without data, and left out below" * bool(n_empty)
+        yield "Responses", f"{has_data.size:,}, along {dims}{empty}"
+    if not has_data.any():
+        yield "Fit", "none, as no subject has the response"
+        return
+    count, labelled = (fit[n].where(has_data) for n in ("n_components", "n_subjects"))
+    if (labelled < attrs["subject_count"] - attrs.get("not_at_risk_count", 0)).any():
+        yield "Labelled", f"{_spread(labelled, ',.0f')} of the subjects"
     if "subsample_count" in attrs:
         yield (
             "Sample",
@@ -101,15 +119,18 @@ def _regression(model: xr.Dataset) -> Iterator[tuple[str, str]]:
         )
     used = f"{_spread(count, '.0f')} of at most {model.sizes['component']}"
     if "n_eigenfunctions" in fit:
-        used += f", within {_spread(fit['n_eigenfunctions'], '.0f')} eigenfunctions"
+        truncation = _spread(fit["n_eigenfunctions"].where(has_data), ".0f")
+        used += f", within {truncation} eigenfunction{'s' * (truncation != '1')}"
     yield "Components", used
     if "cv_error" in fit:
         yield "Fit", _fit(fit, model.attrs)
     if "covariate" in fit.dims and not count.ndim:
         columns = ["covariate_coefficient", "covariate_standard_error"]
         yield "Covariates", _covariates(fit[columns], attrs)
-    if "signal_identified" in fit and not fit["signal_identified"].all():
-        yield "Signal", f"not identified{among(fit['signal_identified'].values == 0)}"
+    if "signal_identified" in fit:
+        failed = fit["signal_identified"].values[has_data.values] == 0
+        if failed.any():
+            yield "Signal", f"not identified{among(failed)}. {_UNIDENTIFIED}"
 
 
 def _covariates(effects: xr.Dataset, attrs: Mapping[str, Any]) -> str:
@@ -169,8 +190,4 @@ def _plain(value: Any) -> str:
     if np.ndim(value):
         return " / ".join(map(_plain, value))
     value = np.asarray(value)[()]
-    if isinstance(value, np.datetime64):
-        return str(np.datetime_as_string(value.astype("M8[s]"), "auto"))
-    if isinstance(value, np.timedelta64):
-        return f"{value / np.timedelta64(1, 'D'):.4g} days"
-    return f"{value:.4g}" if isinstance(value, np.floating) else str(value)
+    return rounded(value) if isinstance(value, np.floating) else str(value)

@@ -93,6 +93,18 @@ class Observations(Labelled):
             if limits
         }
 
+    def obeyed_limits(self) -> dict[str, dict[str, float]]:
+        """The same, for those whose values all lie within them. This reads the data.
+
+        xarray hands a variable's attributes on to what is computed from it, such as its
+        logarithm. A value outside the range shows that the range is another's.
+        """
+        if not (limits := self.limits()):
+            return {}
+        ranges = [limits.get(name, {}) for name in self.predictors]
+        counts = self.blocks.total(functools.partial(_count_invalid, ranges))
+        return {n: limits[n] for n in limits if not counts[self.predictors.index(n)]}
+
 
 @dataclass(frozen=True)
 class DenseObservations(Labelled):
@@ -194,6 +206,16 @@ def _standard_errors(
     return variable if found[0] == 1 else variable * found[0]
 
 
+def _count_invalid(ranges: Sequence[Mapping[str, float]], block: Block) -> np.ndarray:
+    # The values may have been stored in single precision, and the limits not.
+    slack = {"valid_min": -1e-6, "valid_max": 1e-6}
+    counts = []
+    for curves, limits in zip(block.curves, ranges, strict=True):
+        wider = {key: limit + slack[key] * abs(limit) for key, limit in limits.items()}
+        counts.append(is_outside(curves.value, wider).sum())
+    return np.array(counts)
+
+
 def _count_untimed(rows: RawBlock) -> int:
     untimed = np.flatnonzero(np.isnan(rows.time))
     return sum(pd.notna(column[untimed]).sum() for column in rows.columns)
@@ -247,8 +269,9 @@ def _warn_of_invalid(name: str, variable: xr.Variable) -> None:
         if not is_packed and (n := int(is_outside(variable.values, limits).sum())):
             warn(
                 f"Used {counted(n, 'value')} of {name!r} outside its valid_min, "
-                "valid_max or valid_range. Mask them with where or, if the attribute "
-                f"came from another variable, delete it from ds[{name!r}].attrs.",
+                "valid_max or valid_range, so forecasts will ignore that range. Mask "
+                "them with where or, if the attribute came from another variable, "
+                f"delete it from ds[{name!r}].attrs.",
                 about=name,
             )
 

@@ -123,6 +123,17 @@ class TimeAxis:
             values = np.round(values * (_DAY * ticks)).astype(f"timedelta64[{unit}]")
         return xr.Variable(self.name, values, attrs)
 
+    def span(self, first: float, last: float) -> str:
+        """A range of times, with the digits that tell its ends apart."""
+        width = abs(last - first)
+        if self.kind in ("datetime", "cftime") or not 0 < width < np.inf:
+            return f"{self.text(first)} to {self.text(last)}"
+        decimals = max(3 - int(np.floor(np.log10(width))), 0)
+        ends = (
+            np.format_float_positional(t, decimals, trim="-") for t in (first, last)
+        )
+        return " to ".join(ends) + " days" * (self.kind == "duration")
+
     def text(self, number: float) -> str:
         """One time, for a message."""
         if self.kind == "datetime":
@@ -130,7 +141,11 @@ class TimeAxis:
             return str(np.datetime_as_string(date, "auto"))
         if self.kind == "cftime":
             return str(self.coordinate([number]).values[0])
-        plain = np.format_float_positional(number, 6, fractional=False, trim="-")
+        # Times with a distant origin, such as Julian dates, differ in their decimals.
+        is_small = abs(number) < 100
+        plain = np.format_float_positional(
+            number, 4 if is_small else 2, fractional=not is_small, trim="-"
+        )
         return plain if self.kind == "number" else f"{plain} days"
 
     def to_attrs(self) -> dict[str, str]:

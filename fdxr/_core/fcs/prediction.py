@@ -40,7 +40,8 @@ def through_link(
 def predict_block(
     expansion: KarhunenLoeve, level: float, block: Block, **model: Any
 ) -> dict[str, Floats]:
-    slopes = expansion.on_scores(model["direction"])
+    # A response without data has NaN, which ``signals`` would spread to the others.
+    slopes = np.nan_to_num(expansion.on_scores(model["direction"]))
     links = _stored_links(model, slopes.shape[1])
     prediction, variance = through_link(expansion, block, slopes, links)
     return response_interval(prediction, variance, model, level)

@@ -55,7 +55,8 @@ class LinearPredictor:
     def of(
         cls, expansion: KarhunenLoeve, block: Block, model: Mapping[str, Floats]
     ) -> Self:
-        slopes = expansion.on_scores(model["beta"])
+        # A response without data has NaN, which ``signals`` would spread to the others.
+        slopes = np.nan_to_num(expansion.on_scores(model["beta"]))
         mean, variance = expansion.signals(block, slopes)
         mean += model["intercept"]
         if "covariate_coefficient" in model:

@@ -11,7 +11,14 @@ import xarray as xr
 
 from fdxr._blocks import progress_bars
 from fdxr._core.arrays import Integers
-from fdxr._messages import as_attribute, listing, require_choice, warn, warn_again
+from fdxr._messages import (
+    as_attribute,
+    counted,
+    listing,
+    require_choice,
+    warn,
+    warn_again,
+)
 from fdxr._model.arguments import OUTSIDE, require_level
 from fdxr._model.predict_linear import own_times
 from fdxr._model.resampling.refitting import (
@@ -206,9 +213,10 @@ class _Validation:
             cv = cv[others]
         for name in job.unusable:
             warn(
-                f"The other folds lack a value of the covariate {name!r}, so the "
-                f"{len(job.subjects):,} subjects that have it are predicted without "
-                "that covariate. Merge its rare levels to avoid this.",
+                f"The other folds lack a value of the covariate {name!r}, so that "
+                "covariate is left out in predicting "
+                f"{counted(len(job.subjects), 'subject')}. Merge its rare levels to "
+                "avoid this.",
                 ResamplingWarning,
                 about=name,
             )

@@ -118,8 +118,9 @@ def _reindexed(layout: Layout, y: xr.DataArray, what: str) -> xr.DataArray:
         )
     if unknown := len(theirs) - found.sum():
         warn(
-            f"Left out {unknown:,} of the {what}'s {len(theirs):,} labels, for not "
-            f"being among the subjects: {listing(theirs[~theirs.isin(ours)], 3)}."
+            f"Left out {unknown:,} of the {what}'s {counted(len(theirs), 'label')}, "
+            "for not being among the subjects: "
+            f"{listing(theirs[~theirs.isin(ours)], 3)}."
         )
     y = y.drop_vars(_label_names(y, subject)).isel({subject: np.maximum(positions, 0)})
     return (
