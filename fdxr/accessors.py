@@ -1,6 +1,7 @@
 """``ds.fdxr``, ``ds.pleass`` and their kin: forwarding methods, with no state."""
 
 import importlib
+import re
 from types import MethodType
 from typing import Any
 
@@ -12,6 +13,20 @@ class _Accessor:
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
+
+    def __repr__(self) -> str:
+        """What the accessor is for, and each call with the first line of its help."""
+        names = [name for name in dir(type(self)) if not name.startswith("_")]
+        lines = [_headline(self)]
+        if method := self._dataset.attrs.get("fdxr_method"):
+            lines += [f"This Dataset is a model of {method}: see .{method}.summary()."]
+        width = max(map(len, names))
+        lines += [f"  {n:{width}}  {_headline(getattr(self, n))}" for n in names]
+        return "\n".join(lines)
+
+
+def _headline(documented: object) -> str:
+    return re.sub(r":func:|`", "", (documented.__doc__ or "").partition("\n")[0])
 
 
 class _Forward:
@@ -52,7 +67,15 @@ class _PlotAccessor(_Accessor):
     design = _Forward()
     moments = _Forward()
     subjects = _Forward()
+    forecast = _Forward()
+    residuals = _Forward()
+    scores = _Forward()
+    eigenfunctions = _Forward()
+    correlation = _Forward()
+    bootstrap = _Forward()
     predictions = _Forward()
+    calibration = _Forward()
+    roc = _Forward()
 
 
 @xr.register_dataset_accessor("fdxr")

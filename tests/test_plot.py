@@ -6,6 +6,9 @@ import pytest
 import xarray as xr
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from sklearn.metrics import roc_curve
+from sksurv.metrics import cumulative_dynamic_auc
+from sksurv.util import Surv
 
 import fdxr
 
@@ -141,3 +144,135 @@ def test_without_matplotlib_the_extra_is_named(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"fdxr\[plot\]"):
         model.pleass.plot()
+
+
+@pytest.fixture(scope="module")
+def components(data):
+    return data.pace.fit("bili", x_transform="log", n_components=2)
+
+
+@pytest.mark.parametrize("chunks", [None, {"obs": 500}])
+def test_each_line_has_its_own_subjects_hue(data, chunks):
+    data = data.assign(x=data.fdxr.broadcast(data.status).astype(float))
+    ax = (data.chunk(chunks) if chunks else data).fdxr.plot.curves("x", hue="status")
+    legend = ax.get_legend()
+    assert [text.get_text() for text in legend.texts] == ["0", "1", "2"]
+    assert len(ax.lines) == 101
+    for line in ax.lines[1:]:
+        key = legend.legend_handles[int(line.get_ydata()[0])]
+        assert_allclose(line.get_color(), key.get_color())
+
+
+def test_scores_are_coloured_and_the_unusual_named():
+    data = fdxr.simulate.pleass(100)
+    model = data.pace.fit("x", n_components=2, robust=False)
+    data["x"] = data.x + 150 * (data.rowowner == 17)
+    ax = data.fdxr.plot.scores(model, hue=data.y[::-1], n_labels=1)
+    (dots,) = ax.collections
+    assert_allclose(dots.get_offsets(), model.pace.transform(data))
+    assert [text.get_text() for text in ax.texts] == ["17"]
+    assert np.corrcoef(dots.get_facecolors()[:, 1], data.y)[0, 1] > 0.95
+    with pytest.raises(ValueError, match="has 2 components"):
+        data.fdxr.plot.scores(model, (1, 3))
+
+
+def test_eigenfunctions_and_correlation(components):
+    drawn = components.fdxr.plot.eigenfunctions().lines[1:]
+    assert_allclose([line.get_ydata() for line in drawn], components.eigenfunction)
+    (mesh,) = components.fdxr.plot.correlation().collections
+    v = components.v_a.values
+    assert mesh.get_array()[3, 70] == pytest.approx(
+        v[3, 70] / (v[3, 3] * v[70, 70]) ** 0.5
+    )
+
+
+def test_a_positive_covariance_uses_the_whole_colour_scale(components):
+    (mesh,) = by_title(components.pace.plot())["Covariance"].collections
+    assert_allclose(mesh.get_clim(), [components.v_a.min(), components.v_a.max()])
+    assert mesh.colorbar.ax.get_ylabel().startswith("covariance")
+
+
+def test_a_forecast_does_not_see_the_later_points(data, components):
+    (ax,) = data.fdxr.plot.forecast(components, [4], after=730).axes
+    curve, so_far, later, _ = ax.lines
+    one = data.fdxr.sel(4)
+    expected = components.pace.forecast(
+        one.fdxr.where(one.day <= 730), curve.get_xdata()
+    )
+    assert_allclose(curve.get_ydata(), expected.prediction[0])
+    assert_allclose(np.r_[so_far.get_ydata(), later.get_ydata()], one.bili)
+    assert so_far.get_xdata().max() <= 730 < later.get_xdata().min()
+    with pytest.raises(ValueError, match="nothing to forecast"):
+        data.fdxr.plot.forecast(components, after=9000)
+
+
+def test_residuals_name_the_outliers_subject(data, model):
+    by_time = data.fdxr.plot.residuals(model, n_labels=1).axes[0]
+    assert [text.get_text() for text in by_time.texts] == ["150"]
+    assert by_time.lines[1].get_xdata().tolist() == [188]
+    assert len(by_time.lines[0].get_xdata()) == data.sizes["obs"] - 1
+
+
+@pytest.mark.parametrize("kind", ["M8[s]", "m8[s]"])
+def test_arrays_over_dates_with_dollars_in_their_names(kind):
+    rng, x, y = np.random.default_rng(0), "x_$_per_$", "y_$_per_$"
+    level = rng.normal(size=(40, 2))
+    values = level @ [np.ones(8), np.arange(8) / 4] + rng.normal(0, 0.2, (40, 8))
+    coords = {
+        "id": [f"${i}_$" for i in range(40)],
+        "t": (86400 * np.arange(8)).astype(kind),
+    }
+    data = xr.Dataset({x: (("id", "t"), values), y: ("id", level[:, 0])}, coords)
+    model, plot = data.pace.fit(x, y, n_components=2), data.fdxr.plot
+    drawn = [
+        plot.moments(x, y),
+        plot.curves(x, hue=y),
+        plot.scores(model, hue=y),
+        plot.subjects(model, ["$1_$"]),
+        plot.forecast(model, ["$1_$"], after=coords["t"][3]),
+        plot.residuals(model),
+        model.pace.plot(),
+        data.pace.bootstrap(x, n_resamples=2, n_components=1).fdxr.plot.bootstrap(),
+    ]
+    for each in drawn:
+        assert by_title(each.figure)
+
+
+def test_the_roc_curve_is_scikit_learns(data):
+    result = data.pleass.fit("albumin", "died", family="binomial").pleass.predict(data)
+    result["prediction"] = result.prediction.round(1)  # With ties.
+    false, true, _ = roc_curve(data.died, result.prediction, drop_intermediate=False)
+    assert_allclose(result.fdxr.plot.roc(data).lines[0].get_data(), [false, true])
+
+
+def test_the_roc_curve_of_a_horizon_allows_for_censoring():
+    data = fdxr.datasets.pbc().assign(died=lambda ds: ds.status == 2)
+    data = data.fdxr.isel(data.futime > 730)
+    cox = {"family": "cox", "event": "died", "landmark": 730, "x_transform": "log"}
+    result = data.pleass.fit("bili", "futime", **cox).pleass.predict(data, horizon=3000)
+    false, true = result.fdxr.plot.roc(data).lines[0].get_data()
+    outcome = Surv.from_arrays(data.died.values, data.futime.values)
+    expected, _ = cumulative_dynamic_auc(
+        outcome, outcome, result.prediction.values.ravel(), 3000
+    )
+    assert np.trapezoid(true, false) == pytest.approx(expected[0], abs=1e-3)
+
+
+def test_bootstrap_bands():
+    bands = fdxr.simulate.pleass(80).pleass.bootstrap("x", "y", 3, n_components=1)
+    slope = by_title(bands.fdxr.plot.bootstrap())["Slope"]
+    assert_allclose(slope.lines[-1].get_ydata(), bands.beta)
+    edges = slope.collections[0].get_paths()[0].vertices[:, 1]
+    assert set(edges) == {*bands.lower.values, *bands.upper.values}
+
+
+def test_a_figure_of_the_wrong_thing_says_what_to_call(data, model):
+    for call, advice in [
+        (data.fdxr.plot.correlation, "on a model or on moments"),
+        (model.fdxr.plot.eigenfunctions, "model of pace"),
+        (model.fdxr.plot.bootstrap, "what bootstrap returned"),
+        (lambda: model.fdxr.plot.scores(data), "takes a fitted model"),
+        (lambda: model.pleass.predict(data).fdxr.plot.roc(data), "plot.predictions"),
+    ]:
+        with pytest.raises(ValueError, match=advice):
+            call()

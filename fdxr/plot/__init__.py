@@ -1,6 +1,23 @@
 """Figures, which need matplotlib: ``ds.fdxr.plot`` and ``model.<method>.plot()``."""
 
+from fdxr.plot._bootstrap import bootstrap
+from fdxr.plot._components import correlation, eigenfunctions, scores
 from fdxr.plot._data import curves, design, moments
-from fdxr.plot._results import predictions, subjects
+from fdxr.plot._results import calibration, predictions, roc
+from fdxr.plot._subjects import forecast, residuals, subjects
 
-__all__ = ["curves", "design", "moments", "predictions", "subjects"]
+__all__ = [
+    "bootstrap",
+    "calibration",
+    "correlation",
+    "curves",
+    "design",
+    "eigenfunctions",
+    "forecast",
+    "moments",
+    "predictions",
+    "residuals",
+    "roc",
+    "scores",
+    "subjects",
+]

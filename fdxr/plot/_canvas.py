@@ -51,9 +51,9 @@ def own_or_new(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.2)) -> "Ax
 
 
 def caption(name: object, attrs: Mapping[Any, Any]) -> str:
-    """The user's name for something, with its units."""
+    """The user's name for something, or its long_name if that fits, with its units."""
     text, units = str(attrs.get("long_name", name)), str(attrs.get("units") or "")
-    text = textwrap.fill(text, _LINE)
+    text = textwrap.fill(text if len(text) <= _LINE else str(name), _LINE)
     if units and "[" not in units:  # Brackets stand for units that are not known.
         units = _POWER.sub(lambda power: power[0].translate(_RAISED), units)
         text += ("\n" if len(text + units) > _LINE else " ") + f"[{units}]"
@@ -103,6 +103,37 @@ def shade_counts(
     """Counts on a log scale, and white where there are none."""
     limits = {"cmap": cmap, "vmin": 0.5, "vmax": max(counts.max(), 10)}
     shade(ax, x, y, np.ma.masked_equal(counts, 0), label, norm="log", **limits)
+
+
+def colour_scale(values: Floats) -> dict[str, Any]:
+    """Diverging colours about zero if both signs matter, and else a plain ramp."""
+    low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
+    if min(-low, high) <= 0.05 * (limit := max(-low, high)):
+        return {"cmap": "viridis"}
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def log_scale(ax: "Axes", sides: Sequence[str] = "y") -> None:
+    """Logarithmic axes, with plain numbers at their ticks."""
+    from matplotlib import ticker
+
+    for side in sides:
+        ax.set(**{f"{side}scale": "log"})
+        scale = getattr(ax, f"{side}axis")
+        scale.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        scale.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        scale.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(0.7, 0.7)))
+
+
+def name_points(ax: "Axes", x: np.ndarray, y: Floats, names: np.ndarray) -> None:
+    for *point, name in zip(x, y, names, strict=True):
+        ax.annotate(
+            literal(name),
+            tuple(point),
+            (4, 3),
+            textcoords="offset points",
+            size="small",
+        )
 
 
 def centres(edges: Floats) -> Floats:

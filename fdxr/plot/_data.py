@@ -1,15 +1,18 @@
 """Figures of observations, drawn from sums, so that their number does not matter."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from fdxr._blocks import BlockSequence
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
 from fdxr._core.data_summary import DataSummary
 from fdxr._core.grid import to_unit
+from fdxr._messages import counted
 from fdxr._model.arguments import whole_number
 from fdxr._model.labels import Labels
 from fdxr.moments import moments as estimate_moments
@@ -22,6 +25,7 @@ from fdxr.plot._canvas import (
     positions,
     shade_counts,
 )
+from fdxr.plot._hue import Hue
 from fdxr.plot._models import moment_panels, one_response
 from fdxr.ragged._layout.axes import Hints
 from fdxr.ragged._layout.recognise import recognise
@@ -41,7 +45,8 @@ def curves(
     /,
     x: str,
     *,
-    n_lines: int = 12,
+    hue: Any = None,
+    n_lines: int | None = None,
     ax: "Axes | None" = None,
     time: str | None = None,
 ) -> "Axes":
@@ -53,8 +58,10 @@ def curves(
     ----------
     x : str
         The variable.
-    n_lines : int
-        How many subjects to join by lines.
+    hue : str or DataArray, optional
+        A number or class for each subject, to colour its line by.
+    n_lines : int, optional
+        How many subjects to join by lines: 12 by default, or 100 with ``hue``.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
     time : str, optional
@@ -66,14 +73,23 @@ def curves(
     >>> fdxr.simulate.pleass().fdxr.plot.curves("x").get_xlabel()
     'time'
     """
+    if n_lines is None:
+        n_lines = 12 if hue is None else 100
     n_lines = whole_number("n_lines", n_lines, 0, 1000)
-    observations, summary = _summarised(ds, x, time)
+    observations = observe(ds, [x], time=time)
+    colouring = None if hue is None else Hue.read(observations, hue)
+    summary = _summarised(observations, colouring)
     ax, axis = own_or_new(ax), observations.axis
     (sample,) = summary.sample.curves
     style: dict[str, Any] = {"linewidth": 1.2, "markersize": 3.5}
+    colours: Any = [None] * n_lines
+    if colouring is not None:
+        style = {"linewidth": 1, "markersize": 2.5, "alpha": 0.8}
+        colours = colouring.colours(summary.sample.covariates[:n_lines, 0])
+        colouring.explain(ax)
     if summary.count[0] <= _MAX_DOTS:
         ax.plot(positions(axis, sample.time), sample.value, ".", c="0.75", ms=3)
-    else:
+    elif colouring is None:  # A density would compete with the colours.
         edges = _time_edges(summary, _DENSITY_BINS), _value_edges(sample.value)
         counts = observations.blocks.total(partial(_histogram, edges))
         times, values = map(centres, edges)
@@ -84,14 +100,14 @@ def curves(
         one = sample.take(slice(i, i + 1))
         order = np.argsort(one.time)
         marker = "o" if len(order) <= 30 else None
-        ax.plot(
-            positions(axis, one.time[order]), one.value[order], marker=marker, **style
-        )
+        times = positions(axis, one.time[order])
+        ax.plot(times, one.value[order], marker=marker, c=colours[i], **style)
     label_time(ax, axis)
     ax.set_ylabel(caption(x, observations.attrs[x]))
-    ax.set_title(
-        f"{summary.count[0]:,.0f} observations of {summary.n_subjects:,} subjects"
-    )
+    of_subjects = counted(summary.n_subjects, "subject")
+    if colouring is not None and (n := min(n_lines, len(sample))) < summary.n_subjects:
+        of_subjects += f" ({n:,} coloured)"
+    ax.set_title(f"{counted(summary.count[0], 'observation')} of {of_subjects}")
     return ax
 
 
@@ -128,8 +144,8 @@ def design(
     bins = whole_number("bins", bins, 2, 1000)
     if x is None:
         ds, x = ds.assign(visits=_any_value(ds, time)), "visits"
-    observations, summary = _summarised(ds, x, time)
-    edges = _time_edges(summary, bins)
+    observations = observe(ds, [x], time=time)
+    edges = _time_edges(_summarised(observations), bins)
     pairs = observations.blocks.total(partial(_pairs, edges))
     ax, times = own_or_new(ax, (5.4, 4.4)), positions(observations.axis, centres(edges))
     shade_counts(ax, times, times, pairs, "pairs of observations", "viridis")
@@ -139,7 +155,7 @@ def design(
 
 
 def moments(ds: xr.Dataset, /, *arguments: Any, **keywords: Any) -> "Figure":
-    """The mean, the covariance and, with a response, the cross-covariance.
+    """The mean, covariance and correlation, and the covariance with any response.
 
     Parameters
     ----------
@@ -165,22 +181,30 @@ def moments(ds: xr.Dataset, /, *arguments: Any, **keywords: Any) -> "Figure":
         )
     labels = Labels.of_model(ds)
     if "v_c" in ds:
-        ds = one_response(ds, "fdxr.plot.moments")
+        ds = one_response(ds, "moments.sel({}).fdxr.plot.moments()")
     drawings = moment_panels(ds, labels, with_response="v_c" in ds)
-    figure, axes = panels(len(drawings), len(drawings) // len(labels.names))
+    columns = len(drawings) // len(labels.names)
+    figure, axes = panels(len(drawings), 2 if len(drawings) == 4 else columns)
     for draw, ax in zip(drawings, axes, strict=True):
         draw(ax)
     return figure
 
 
-def _summarised(
-    ds: xr.Dataset, x: str, time: str | None
-) -> tuple[Observations, DataSummary]:
-    observations = observe(ds, [x], time=time)
-    summary = observations.blocks.total(partial(DataSummary.of, domain=None))
+def _summarised(observations: Observations, hue: Hue | None = None) -> DataSummary:
+    """Any hue goes along as a covariate, so that the sampled subjects keep theirs."""
+    blocks, (x,) = observations.blocks, observations.predictors
+    if hue is not None:
+        blocks = blocks.map(
+            _with_covariate, BlockSequence.cut(hue.values, blocks.sizes)
+        )
+    summary = blocks.total(partial(DataSummary.of, domain=None))
     if not summary.n_subjects:
         raise ValueError(f"{x!r} has no observation with both a time and a value.")
-    return observations, summary
+    return summary
+
+
+def _with_covariate(block: Block, values: Floats) -> Block:
+    return replace(block, covariates=values[:, None])
 
 
 def _any_value(ds: xr.Dataset, time: str | None) -> xr.DataArray:

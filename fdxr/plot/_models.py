@@ -10,8 +10,9 @@ import xarray as xr
 
 from fdxr._families import family_of
 from fdxr._model.labels import Labels
-from fdxr._model.storage import open_model
+from fdxr._model.storage import open_model, select_responses
 from fdxr.plot._canvas import (
+    colour_scale,
     count_ticks,
     label_time,
     literal,
@@ -35,8 +36,9 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
     r"""Draw the model.
 
     A regression shows its mean, covariance, slope and cross-validated error, and
-    any baseline hazard. Principal components show their shares of the variance and
-    their modes of variation, :math:`\mu \pm 2 \sqrt{\lambda_k} \phi_k`. Cumulative
+    any baseline hazard. Principal components show their eigenfunctions, their shares
+    of the variance and their modes of variation,
+    :math:`\mu \pm 2 \sqrt{\lambda_k} \phi_k`. Cumulative
     slicing shows its directions and links.
 
     Parameters
@@ -52,13 +54,13 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
     ['Mean', 'Covariance', 'Slope', 'Cross-validation']
     """
     model, _ = open_model(model, method, "plot")
-    model = model.sel(selection)
+    model = select_responses(model, selection)
     if "y_mean" in model:
-        model = one_response(model, f"{method}.plot")
+        model = one_response(model, f"model.sel({{}}).{method}.plot()")
     labels = Labels.of_model(model)
 
     drawings: list[Panel] = []
-    for curve in _by_predictor(model):
+    for curve in by_predictor(model):
         drawings += [partial(_mean, curve, labels)]
         if "v_a" in model:
             drawings += [partial(_covariance, curve, labels)]
@@ -67,6 +69,7 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
         if "direction" in model:
             drawings += [partial(_directions, curve, labels)]
         if "eigenfunction" in model:
+            drawings += [partial(eigenfunction_panel, curve, labels, _MAX_MODES + 1)]
             shown = range(min(model.sizes["component"], _MAX_MODES))
             drawings += [partial(_mode, curve, labels, k) for k in shown]
     per_predictor = len(drawings) // len(labels.names)
@@ -79,7 +82,7 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
     if "cv_error" in model:
         drawings += [partial(_cross_validation, model)]
 
-    columns = {4: 2, 7: 4, 8: 4}.get(len(drawings), 3)
+    columns = {4: 2, 7: 4, 8: 4, 10: 4}.get(len(drawings), 3)
     figure, axes = panels(
         len(drawings), per_predictor if "predictor" in model.dims else columns
     )
@@ -88,15 +91,27 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
     return figure
 
 
+def method_of(model: object, call: str) -> str:
+    """The method that fitted the model that a figure was given."""
+    if not isinstance(model, xr.Dataset) or "fdxr_method" not in model.attrs:
+        raise ValueError(
+            f"plot.{call} is called on data, and takes a fitted model: "
+            f"ds.fdxr.plot.{call}(ds.pace.fit(x))."
+        )
+    return model.attrs["fdxr_method"]
+
+
 def one_response(model: xr.Dataset, call: str) -> xr.Dataset:
-    """The model, computed, if it is of a single response."""
+    """The model, computed, if it is of a single response. ``call`` selects with {}."""
     responses = model["n_subjects"]
     if responses.size > 1:
         first = {dim: responses[dim].values[:1].tolist()[0] for dim in responses.dims}
         raise ValueError(
             f"There are {responses.size:,} responses, and the figure shows one. Select "
-            f"it first: .sel({first}).{call}()."
+            f"it first: {call.format(first)}."
         )
+    if not responses.any():
+        raise ValueError("No subject has this response. Select one that has data.")
     return model.squeeze(responses.dims).compute()
 
 
@@ -104,15 +119,16 @@ def moment_panels(
     moments: xr.Dataset, labels: Labels, with_response: bool
 ) -> list[Panel]:
     drawings: list[Panel] = []
-    for curve in _by_predictor(moments):
+    for curve in by_predictor(moments):
         drawings += [partial(_mean, curve, labels), partial(_covariance, curve, labels)]
+        drawings += [partial(correlation_panel, curve, labels)]
         if with_response:
             title = f"Covariance with {moments.attrs['response']}"
-            drawings += [partial(_function, title, curve["v_c"], labels)]
+            drawings += [partial(_function, title, "covariance", curve["v_c"], labels)]
     return drawings
 
 
-def _by_predictor(model: xr.Dataset) -> list[xr.Dataset]:
+def by_predictor(model: xr.Dataset) -> list[xr.Dataset]:
     """The model as each predictor sees it, named by the coordinate ``predictor``."""
     if "predictor" not in model.dims:
         return [model.assign_coords(predictor=model.attrs["predictor"])]
@@ -124,7 +140,7 @@ def _by_predictor(model: xr.Dataset) -> list[xr.Dataset]:
 
 
 def _over_time(ax: "Axes", labels: Labels, title: str, y_label: str) -> np.ndarray:
-    ax.set(title=title, ylabel=y_label)
+    ax.set(title=literal(title), ylabel=y_label)
     label_time(ax, labels.axis)
     return positions(labels.axis, labels.grid)
 
@@ -143,13 +159,40 @@ def _mean(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
 
 def _covariance(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
     times, v_a = positions(labels.axis, labels.grid), curve["v_a"]
-    shade(ax, times, times, v_a.values, named("v_a", v_a), **_about_zero(v_a))
+    name = named("covariance", v_a)
+    shade(ax, times, times, v_a.values, name, **colour_scale(v_a.values))
     label_time(ax, labels.axis, "xy")
     ax.set_title("Covariance")
 
 
-def _function(title: str, values: xr.DataArray, labels: Labels, ax: "Axes") -> None:
-    name = f"{values.name} of {values['predictor'].item()}"
+def correlation_panel(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
+    times, v_a = positions(labels.axis, labels.grid), curve["v_a"].values
+    variance = np.diagonal(v_a)
+    deviation = np.sqrt(np.where(variance > 0, variance, np.nan))
+    values = v_a / np.outer(deviation, deviation)
+    name = literal(f"correlation of {curve['predictor'].item()}")
+    shade(ax, times, times, values, name, **colour_scale(values))
+    label_time(ax, labels.axis, "xy")
+    ax.set_title("Correlation")
+
+
+def eigenfunction_panel(curve: xr.Dataset, labels: Labels, n: int, ax: "Axes") -> None:
+    functions = curve["eigenfunction"][:n]
+    name = named(f"eigenfunction of {curve['predictor'].item()}", functions)
+    times = _over_time(ax, labels, "Eigenfunctions", name)
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    for k, (function, share) in enumerate(
+        zip(functions, curve["fve"].values, strict=False)
+    ):
+        ax.plot(times, function, label=f"{k + 1}: {share:.1%}")
+    if len(functions):
+        ax.legend(frameon=False, ncols=2, fontsize="small")
+
+
+def _function(
+    title: str, what: str, values: xr.DataArray, labels: Labels, ax: "Axes"
+) -> None:
+    name = f"{what} for {values['predictor'].item()}"
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.plot(_over_time(ax, labels, title, named(name, values)), values)
 
@@ -158,10 +201,10 @@ def _slope(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
     """One line, a line for each class, or the surface of a response that is a curve."""
     beta, dim = curve["beta"], family_of(curve.attrs).dim(curve.attrs)
     if dim is None:
-        return _function("Slope", beta, labels, ax)
+        return _function("Slope", "slope", beta, labels, ax)
     beta = beta.transpose(labels.axis.name, dim)
     if "_response_grid" not in curve:
-        _function("Slope", beta, labels, ax)
+        _function("Slope", "slope", beta, labels, ax)
         names = [literal(name) for name in beta[dim].values]
         ax.legend(ax.lines[1:], names, frameon=False)
         return None
@@ -170,8 +213,8 @@ def _slope(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
         positions(labels.axis, labels.grid),
         positions(axis, curve["_response_grid"].values),
     )
-    name = named(f"beta of {curve['predictor'].item()}", beta)
-    shade(ax, *times, beta.values, name, **_about_zero(beta))
+    name = named(f"slope for {curve['predictor'].item()}", beta)
+    shade(ax, *times, beta.values, name, **colour_scale(beta.values))
     label_time(ax, labels.axis)
     label_time(ax, axis, "y")
     ax.set_title("Slope")
@@ -184,11 +227,6 @@ def _baseline(model: xr.Dataset, labels: Labels, ax: "Axes") -> None:
     ax.step(positions(labels.axis, times), hazard, where="post")
     ax.set(title="Baseline", ylabel="cumulative hazard")
     label_time(ax, labels.axis)
-
-
-def _about_zero(values: xr.DataArray) -> dict[str, Any]:
-    limit = float(abs(values).max()) or 1.0
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
 def _directions(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:

@@ -1,99 +1,24 @@
-"""Figures of what a model says of subjects."""
+"""Figures of predictions beside the responses that were observed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from fdxr._core.curves import Block
-from fdxr._core.regression.metrics import share_failed
+from fdxr._core.arrays import Floats
+from fdxr._core.regression.metrics import censoring_weights, share_failed
 from fdxr._families import family_of
-from fdxr._messages import listing, require_name
+from fdxr._messages import counted, listing
 from fdxr._model.scoring import with_observed
-from fdxr._model.storage import open_model
-from fdxr.pace import reconstruct
-from fdxr.plot._canvas import (
-    caption,
-    label_time,
-    literal,
-    named,
-    own_or_new,
-    panels,
-    positions,
-)
-from fdxr.ragged import isel, sel
-from fdxr.ragged._observations import observe
+from fdxr.plot._canvas import literal, log_scale, named, own_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
-_MAX_PANELS = 100
 # More intervals than this would fill the figure with ink.
 _MAX_INTERVALS = 500
-
-
-def subjects(
-    ds: xr.Dataset,
-    /,
-    model: xr.Dataset,
-    labels: Sequence[Any] | None = None,
-    *,
-    x: str | None = None,
-    level: float = 0.95,
-    band: str = "pointwise",
-) -> "Figure":
-    """Some subjects' points, with the curve and the band that a PACE model gives each.
-
-    Parameters
-    ----------
-    model : Dataset
-        From ``pace.fit``.
-    labels : list, optional
-        The subjects. By default, the first six.
-    x : str, optional
-        The predictor to draw, for a model of several. By default, its first.
-    level, band
-        As for :func:`model.pace.reconstruct <fdxr.pace.reconstruct>`.
-
-    Examples
-    --------
-    >>> import fdxr
-    >>> data = fdxr.simulate.pace()
-    >>> len(data.fdxr.plot.subjects(data.pace.fit("x"), [3, 5]).axes)
-    2
-    """
-    model, names = open_model(model, "pace", "reconstruct")
-    x = names.names[0] if x is None else x
-    require_name(x, names.names, "predictor")
-    chosen = (
-        isel(ds, slice(6)) if labels is None else sel(ds, list(np.atleast_1d(labels)))
-    )
-    observations = observe(
-        chosen, [x], subject=names.subject, axis=names.axis, units=names.inputs
-    )
-    if not 1 <= observations.n_subjects <= _MAX_PANELS:
-        raise ValueError(f"Give the labels of 1 to {_MAX_PANELS} subjects.")
-    (points,) = Block.concatenate(observations.blocks.items()).curves
-    bands = reconstruct(model, chosen, level=level, band=band).compute()
-    if "predictor" in bands.dims:
-        bands = bands.sel(predictor=x)
-
-    subject, times = observations.subject, positions(names.axis, names.grid)
-    figure, axes = panels(len(points), 3, (3.2, 2.5), sharey=True)
-    for i, ax in enumerate(axes):
-        one, own = bands.isel({subject: i}), points.take(slice(i, i + 1))
-        ax.fill_between(times, one["lower"], one["upper"], alpha=0.2, linewidth=0)
-        ax.plot(times, one["prediction"])
-        ax.plot(positions(names.axis, own.time), own.value, "o", c="0.2", ms=3.5)
-        ax.set_title(
-            f"{subject} {bands[subject].values[i]}", fontsize="medium", parse_math=False
-        )
-        label_time(ax, names.axis)
-    figure.supylabel(caption(x, observations.attrs[x]), fontsize="medium")
-    figure.suptitle(f"Curves with {100 * level:g}% {band} bands")
-    return figure
+_SIZE = (4.8, 4.6)
 
 
 def predictions(
@@ -106,8 +31,7 @@ def predictions(
     """Predicted against observed responses, with their intervals.
 
     Call it on what ``predict`` or ``cross_validate`` returned. Intervals that miss are
-    red. Probabilities are drawn as a calibration curve instead, by tenths of risk where
-    there are enough subjects, for each class or horizon.
+    red. For probabilities, this is :func:`calibration`.
 
     Parameters
     ----------
@@ -124,7 +48,115 @@ def predictions(
     >>> result.fdxr.plot.predictions(data.y).get_xlabel()
     'observed y'
     """
-    result = with_observed(result, observed, "plot.predictions")
+    pairs, ax = _pairs(result, observed, "predictions"), own_or_new(ax, _SIZE)
+    if family_of(result.attrs).predicts_probability:
+        _calibration(ax, pairs)
+        return ax
+    _against_observed(ax, pairs[""], result.attrs.get("response", "response"))
+    if result.attrs.get("y_transform") == "log" and pairs[""]["observed"].min() > 0:
+        log_scale(ax, "xy")
+    ends = np.quantile(np.r_[pairs[""]["prediction"], pairs[""]["observed"]], [0, 1])
+    ax.plot(ends, ends, c="0.5", lw=0.8)
+    return ax
+
+
+def calibration(
+    result: xr.Dataset, /, observed: Any = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Predicted probabilities against the share of subjects who had the event.
+
+    The subjects are grouped by their probability, in tenths if there are 300 or more.
+    Each class or horizon has its own points. Where follow-up is censored, the share is
+    Kaplan and Meier's estimate. A bar is two binomial standard errors either way.
+
+    Parameters
+    ----------
+    observed, ax
+        As for :func:`predictions`.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pleass().assign(high=lambda ds: ds.y > 0)
+    >>> result = data.pleass.fit("x", "high", family="binomial").pleass.predict(data)
+    >>> result.fdxr.plot.calibration(data).get_ylabel()
+    'observed share'
+    """
+    pairs = _probabilities(result, observed, "calibration")
+    _calibration(ax := own_or_new(ax, _SIZE), pairs)
+    return ax
+
+
+def roc(
+    result: xr.Dataset, /, observed: Any = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """The ROC curve of predicted probabilities, with the area under it.
+
+    Each class has a curve against the rest. Each horizon has one for the event by then,
+    in which subjects are weighted for censoring, as in the Brier score.
+
+    Parameters
+    ----------
+    observed, ax
+        As for :func:`predictions`.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pleass().assign(high=lambda ds: ds.y > 0)
+    >>> result = data.pleass.fit("x", "high", family="binomial").pleass.predict(data)
+    >>> result.fdxr.plot.roc(data).get_ylabel()
+    'sensitivity'
+    """
+    curves = {
+        event: _roc_points(event, both)
+        for event, both in _probabilities(result, observed, "roc").items()
+    }
+    ax = own_or_new(ax, _SIZE)
+    for event, (false, true) in curves.items():
+        area = np.trapezoid(true, false)
+        ax.plot(false, true, label=f"{literal(event)}: AUC {area:.3f}")
+    ax.plot([0, 1], [0, 1], c="0.5", lw=0.8)
+    ax.set(title="ROC curve", xlabel="1 − specificity", ylabel="sensitivity")
+    ax.legend(frameon=False, loc="lower right")
+    return ax
+
+
+def _roc_points(event: str, both: xr.Dataset) -> tuple[Floats, Floats]:
+    """The rates of false and of true positives, as the threshold falls."""
+    happened = both["observed"].values
+    weight = np.ones(len(happened))
+    if "until" in both:
+        until = np.array([float(both["until"])])
+        (weight,) = censoring_weights(happened, both["event"].values, until)
+        happened = happened <= until
+    _, rank = np.unique(-both["prediction"].values, return_inverse=True)
+    false, true = (
+        np.r_[0, np.bincount(rank, weight * (happened == k)).cumsum()] for k in (0, 1)
+    )
+    if not (false[-1] and true[-1]):
+        raise ValueError(
+            f"A ROC curve needs subjects with and without {event}, and these are all "
+            "alike. Give more subjects, or leave out that class or horizon."
+        )
+    return false / false[-1], true / true[-1]
+
+
+def _probabilities(
+    result: xr.Dataset, observed: Any, call: str
+) -> dict[str, xr.Dataset]:
+    pairs = _pairs(result, observed, call)
+    if not family_of(result.attrs).predicts_probability:
+        raise ValueError(
+            f"plot.{call} is for the probabilities of classes or events. For numbers, "
+            "call result.fdxr.plot.predictions()."
+        )
+    return pairs
+
+
+def _pairs(result: xr.Dataset, observed: Any, call: str) -> dict[str, xr.Dataset]:
+    """``prediction`` and ``observed`` where both are known, for each named event."""
+    result = with_observed(result, observed, f"plot.{call}")
     if "prediction" not in result:
         raise ValueError("The figure shows probabilities. Predict with a horizon=.")
     compared = family_of(result.attrs).compared(result)
@@ -134,16 +166,7 @@ def predictions(
                 f"The figure shows one response. Select it first, along "
                 f"{listing(further)}: result.sel(...)."
             )
-    pairs = {label: _complete(each) for label, each in compared.items()}
-
-    ax, name = own_or_new(ax, (4.8, 4.6)), result.attrs.get("response", "response")
-    if family_of(result.attrs).predicts_probability:
-        _calibration(ax, pairs)
-    else:
-        _against_observed(ax, pairs[""], name)
-    centre = float(next(iter(pairs.values()))["prediction"].mean())
-    ax.axline((centre, centre), slope=1, c="0.5", lw=0.8)
-    return ax
+    return {label: _complete(each) for label, each in compared.items()}
 
 
 def _complete(both: xr.Dataset) -> xr.Dataset:
@@ -178,10 +201,11 @@ def _calibration(ax: "Axes", by_event: Mapping[str, xr.Dataset]) -> None:
         share = [_share(both.isel({both["prediction"].dims[0]: g})) for g in groups]
         margin = 2 * np.sqrt(predicted * (1 - predicted) * n_groups / n)
         ax.errorbar(predicted, share, margin, fmt="o", label=literal(event))
+    ax.plot([0, 1], [0, 1], c="0.5", lw=0.8)
     of_what = f" of {literal(event)}" * (len(by_event) == 1)
     ax.set(xlabel=f"predicted probability{of_what}", ylabel="observed share")
     ax.set(
-        title=f"Calibration in {n_groups} groups, ± 2 SE",
+        title=f"Calibration in {counted(n_groups, 'group')}, ± 2 SE",
         xlim=(0, 1),
         ylim=(-0.02, 1.02),
     )

@@ -1,0 +1,301 @@
+"""Figures of subjects' observations beside what a model expects of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from fdxr._core.curves import Block, Curves
+from fdxr._messages import counted, require_name
+from fdxr._model import subject_curves
+from fdxr._model.arguments import whole_number
+from fdxr._model.labels import Labels
+from fdxr._model.measurement import Measurement
+from fdxr._model.storage import open_model
+from fdxr.plot._canvas import (
+    caption,
+    label_time,
+    literal,
+    log_scale,
+    name_points,
+    panels,
+    positions,
+)
+from fdxr.plot._models import method_of
+from fdxr.ragged import isel, sel, to_ragged, where
+from fdxr.ragged._observations import Observations, observe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MAX_PANELS = 100
+# Beyond this many residuals only a sample is drawn, with all the large ones.
+_MAX_DOTS = 20_000
+_LARGE = 5  # A residual beyond this is worth a look, even if it is no outlier.
+
+
+@dataclass(frozen=True)
+class _Subjects:
+    """A sparse model, and the subjects to draw beside it."""
+
+    method: str
+    model: xr.Dataset
+    labels: Labels
+    x: str
+    data: xr.Dataset  # ragged
+    observations: Observations  # of x, in the model's units
+
+    @classmethod
+    def read(cls, ds: xr.Dataset, model: xr.Dataset, x: str | None, call: str) -> Self:
+        if (method := method_of(model, call)) == "apls":
+            raise ValueError(
+                f"plot.{call} needs a model of the curves and their noise, which apls "
+                "lacks. Fit one with ds.pace.fit(x)."
+            )
+        model, labels = open_model(model, method, call)
+        x = labels.names[0] if x is None else x
+        require_name(x, labels.names, "predictor")
+        hints: dict[str, Any] = {"subject": labels.subject, "axis": labels.axis}
+        data = to_ragged(ds, time=str(observe(ds, [x], **hints).layout.time))
+        observations = observe(data, [x], units=labels.inputs, **hints)
+        return cls(method, model, labels, x, data, observations)
+
+    @property
+    def names(self) -> np.ndarray:
+        return self.data[self.observations.subject].values
+
+    @property
+    def row_times(self) -> np.ndarray:
+        """The time of each row of ``data``, as a number on the model's axis."""
+        layout = self.observations.layout
+        return self.labels.axis.to_numbers(self.data[layout.time].values, layout.axis)
+
+    def of_x(self, result: xr.Dataset) -> xr.Dataset:
+        return (
+            result.sel(predictor=self.x) if "predictor" in result.dims else result
+        ).compute()
+
+    def panels(self) -> tuple["Figure", list[tuple["Axes", Curves]]]:
+        """A labelled panel for each subject, with its observations."""
+        if not 1 <= self.observations.n_subjects <= _MAX_PANELS:
+            raise ValueError(f"Give the labels of 1 to {_MAX_PANELS} subjects.")
+        (points,) = Block.concatenate(self.observations.blocks.items()).curves
+        size = (
+            (3.3, 3.5 if len(points) == 3 else 2.7) if len(points) > 2 else (4.8, 3.5)
+        )
+        figure, axes = panels(len(points), 3, size, sharey=True)
+        for ax, name in zip(axes, self.names, strict=True):
+            title = literal(f"{self.observations.subject} {name}")
+            ax.set_title(title, fontsize="medium")
+            label_time(ax, self.labels.axis)
+        transform = Measurement.from_attrs(self.model.attrs).transforms.get(self.x)
+        if transform is not None and transform.power == 0:
+            log_scale(axes[0])
+        figure.supylabel(
+            caption(self.x, self.observations.attrs[self.x]), fontsize="medium"
+        )
+        return figure, [(ax, points.take(slice(i, i + 1))) for i, ax in enumerate(axes)]
+
+    def draw_band(
+        self, ax: "Axes", times: np.ndarray, band: xr.Dataset, label: str
+    ) -> None:
+        shown = positions(self.labels.axis, times)
+        ax.fill_between(shown, band["lower"], band["upper"], alpha=0.2, linewidth=0)
+        ax.plot(shown, band["prediction"], label=label)
+
+    def draw_points(self, ax: "Axes", points: Curves, **style: Any) -> None:
+        times = positions(self.labels.axis, points.time)
+        ax.plot(times, points.value, "o", c="0.2", ms=4, **style)
+
+
+def _chosen(ds: xr.Dataset, labels: Any) -> xr.Dataset:
+    return (
+        isel(ds, slice(6)) if labels is None else sel(ds, list(np.atleast_1d(labels)))
+    )
+
+
+def subjects(
+    ds: xr.Dataset,
+    /,
+    model: xr.Dataset,
+    labels: Sequence[Any] | None = None,
+    *,
+    x: str | None = None,
+    level: float = 0.95,
+    band: str = "pointwise",
+) -> "Figure":
+    """Some subjects' points, with the curve and the band that a model gives each.
+
+    Parameters
+    ----------
+    model : Dataset
+        From ``pace``, ``pleass`` or ``fcs``.
+    labels : list, optional
+        The subjects. By default, the first six.
+    x : str, optional
+        The predictor to draw, for a model of several. By default, its first.
+    level, band
+        As for :func:`model.pace.reconstruct <fdxr.pace.reconstruct>`.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pace()
+    >>> len(data.fdxr.plot.subjects(data.pace.fit("x"), [3, 5]).axes)
+    2
+    """
+    shown = _Subjects.read(_chosen(ds, labels), model, x, "subjects")
+    bands = shown.of_x(
+        subject_curves.reconstruct(
+            shown.method, model, shown.data, level=level, band=band
+        )
+    )
+    figure, each = shown.panels()
+    for i, (ax, points) in enumerate(each):
+        one = bands.isel({shown.observations.subject: i})
+        shown.draw_band(ax, shown.labels.grid, one, "curve")
+        shown.draw_points(ax, points)
+    figure.suptitle(f"Curves with {100 * level:g}% {band} bands")
+    return figure
+
+
+def forecast(
+    ds: xr.Dataset,
+    /,
+    model: xr.Dataset,
+    labels: Sequence[Any] | None = None,
+    *,
+    after: Any = None,
+    until: Any = None,
+    x: str | None = None,
+    level: float = 0.95,
+) -> "Figure":
+    """Some subjects' values so far, and the forecast of their later measurements.
+
+    Parameters
+    ----------
+    model : Dataset
+        From ``pace``, ``pleass`` or ``fcs``.
+    labels : list, optional
+        The subjects. By default, the first six.
+    after : time, optional
+        Forecast from the observations up to this time. Any later ones are drawn hollow,
+        as a check. By default, it is each subject's last time.
+    until : time, optional
+        Where the figure ends. By default, where the model's domain does.
+    x : str, optional
+        The predictor to draw, for a model of several. By default, its first.
+    level : float
+        The coverage of the interval, for a new measurement at each time.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pace()
+    >>> data.fdxr.plot.forecast(data.pace.fit("x"), [3], after=5).get_suptitle()
+    'Forecasts with 95% intervals'
+    """
+    shown = _Subjects.read(_chosen(ds, labels), model, x, "forecast")
+    axis, grid = shown.labels.axis, shown.labels.grid
+    cut = np.inf if after is None else axis.to_numbers([after]).item()
+    end = grid[-1] if until is None else min(axis.to_numbers([until]).item(), grid[-1])
+    if np.isnan(cut + end) or (np.isfinite(cut) and cut >= end):
+        raise ValueError(
+            f"There is nothing to forecast between {axis.text(cut)} and "
+            f"{axis.text(end)}. Give an earlier after=, a later until=, or a model "
+            "with a longer domain."
+        )
+    so_far = where(shown.data, shown.row_times <= cut)
+    times = np.linspace(max(cut, grid[0]) if np.isfinite(cut) else grid[0], end, 201)
+    at = axis.coordinate(times).values
+    bands = shown.of_x(subject_curves.forecast(shown.method, model, so_far, at, level))
+
+    figure, each = shown.panels()
+    for i, (ax, points) in enumerate(each):
+        now = cut if np.isfinite(cut) else points.time.max(initial=grid[0])
+        one = bands.isel({shown.observations.subject: i, axis.name: times >= now})
+        shown.draw_band(ax, times[times >= now], one, "forecast")
+        shown.draw_points(ax, points.where(points.time <= now), label="so far")
+        if np.isfinite(cut):
+            later = points.where((points.time > now) & (points.time <= end))
+            shown.draw_points(ax, later, mfc="white", label="later, and not used")
+        ax.axvline(positions(axis, np.array([now]))[0], c="0.6", lw=0.8, ls=":")
+    figure.legend(
+        *each[0][0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+    )
+    figure.suptitle(f"Forecasts with {100 * level:g}% intervals")
+    return figure
+
+
+def residuals(
+    ds: xr.Dataset, /, model: xr.Dataset, *, x: str | None = None, n_labels: int = 5
+) -> "Figure":
+    """Each observation's residual, by time and against normal quantiles.
+
+    A residual is the error of predicting a value from its subject's others, in standard
+    deviations, as from :func:`diagnose <fdxr.pace.diagnose>`. Outliers are red. They
+    and any other residuals beyond 5 are labelled with their subjects.
+
+    Parameters
+    ----------
+    model : Dataset
+        From ``pace``, ``pleass`` or ``fcs``.
+    x : str, optional
+        The predictor to draw, for a model of several. By default, its first.
+    n_labels : int
+        The most residuals to label.
+
+    Examples
+    --------
+    >>> import fdxr
+    >>> data = fdxr.simulate.pleass()
+    >>> model = data.pace.fit("x")
+    >>> data["x"][7] += 100
+    >>> data.fdxr.plot.residuals(model).axes[0].get_title()
+    'Residuals, with 1 outlier'
+    """
+    n_labels = whole_number("n_labels", n_labels, 0, 1000)
+    shown = _Subjects.read(ds, model, x, "residuals")
+    checks = shown.of_x(subject_curves.diagnose(shown.method, model, shown.data))
+    residual, is_outlier = checks["residual"].values, checks["is_outlier"].values
+    (known,) = np.nonzero(~np.isnan(residual))
+    if not len(known):
+        raise ValueError(f"{shown.x!r} has no observation that the model can use.")
+    known = known[np.argsort(residual[known])]
+    normal = ndtri((np.arange(len(known)) + 0.5) / len(known))
+    step = -(-len(known) // _MAX_DOTS)
+    is_drawn = np.arange(len(known)) % step == 0
+    is_drawn |= is_outlier[known] | (np.abs(residual[known]) > _LARGE)
+    rows, normal = known[is_drawn], normal[is_drawn]
+    times = positions(shown.labels.axis, shown.row_times[rows])
+    residual, is_outlier = residual[rows], is_outlier[rows]
+
+    figure, (by_time, by_rank) = panels(2, size=(4.8, 3.8), sharey=True)
+    for ax, along in ((by_time, times), (by_rank, normal)):
+        ax.plot(along[~is_outlier], residual[~is_outlier], ".", ms=3, alpha=0.5)
+        ax.plot(along[is_outlier], residual[is_outlier], "o", c="C3", ms=4)
+    worst = np.argsort(-np.abs(residual))[:n_labels]
+    worst = worst[is_outlier[worst] | (np.abs(residual[worst]) > _LARGE)]
+    owners = np.searchsorted(
+        np.cumsum(shown.data["rowsize"].values), rows[worst], "right"
+    )
+    name_points(by_time, times[worst], residual[worst], shown.names[owners])
+    if np.abs(residual).max() > 20:  # One wild value would flatten all the others.
+        by_time.set_yscale("symlog", linthresh=5, linscale=2)
+    by_time.axhline(0, c="0.5", lw=0.8)
+    by_rank.plot(normal[[0, -1]], normal[[0, -1]], c="0.5", lw=0.8)
+    sampled = f" (1 in {step:,} drawn)" * (step > 1)
+    by_time.set_title(
+        f"Residuals, with {counted(is_outlier.sum(), 'outlier')}{sampled}"
+    )
+    by_time.set_ylabel(literal(f"standardised residual of {shown.x}"))
+    label_time(by_time, shown.labels.axis)
+    by_rank.set(title="Normal quantile plot", xlabel="normal quantile")
+    return figure
