@@ -21,7 +21,7 @@ if _typing.TYPE_CHECKING:
         read_table,
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "datasets",
     "exceptions",
