@@ -13,7 +13,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1:/p' Makefile | awk -F: '{printf "%-10s%s\n", $$1, $$2}'
 
-demo: $(VENV)/installed-plot ## Fit, save and predict on the bundled sample
+demo: $(VENV)/installed-plot ## Forecast a patient of the bundled trial, and score the models
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/installed-test ## Run the tests; ARGS goes to pytest

@@ -1,4 +1,4 @@
-"""The manual's configuration. Every ``python`` block of every page is executed."""
+"""The manual's configuration. A page's ``python`` blocks are executed: see pages.py."""
 
 import sys
 from pathlib import Path
@@ -7,6 +7,8 @@ import fdxr
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE / "_ext"))
+
+from pages import is_run  # noqa: E402
 
 project = "fdxr"
 author = "the fdxr developers"
@@ -28,9 +30,7 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_execution_excludepatterns = [
-    page.name
-    for page in HERE.glob("*.md")
-    if "```python" not in page.read_text("utf-8")
+    str(page) for page in HERE.rglob("*.md") if not is_run(page.read_text("utf-8"))
 ]
 
 autodoc_typehints = "none"

@@ -1,8 +1,8 @@
-"""From clinic visits to predictions with intervals, on the bundled PBC trial.
+"""One patient's next visit and her risk, and how well such predictions score.
 
-Patients with primary biliary cirrhosis were seen at irregular times. From the few
-measurements of alkaline phosphatase that each has, we predict their last aspartate
-aminotransferase (AST), as Zhou and Lockhart's PLEASS paper does.
+The bundled trial followed 312 patients with primary biliary cirrhosis, a liver disease.
+We stand at the end of a patient's second year, and know her age and her bilirubin so
+far. Every prediction comes from models that never saw her.
 """
 
 import tempfile
@@ -10,55 +10,112 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import minimize
 
 import fdxr
 
-# Keep the first 3,000 days, and the patients measured at least twice in them.
-visits = fdxr.datasets.pbc()
-visits = visits.fdxr.where((visits.day <= 3000) & visits["alk.phos"].notnull())
-patients = visits.fdxr.isel(visits.rowsize >= 2)
-markers = ["ast", "bili", "albumin", "protime"]
-patients = patients.assign({f"last_{m}": patients.fdxr.last(m) for m in markers})
-
-# Hold out every fifth patient.
-is_new = np.arange(patients.sizes["id"]) % 5 == 0
-train, new = patients.fdxr.isel(~is_new), patients.fdxr.isel(is_new)
-print(f"{train.sizes['id']} patients to fit, {new.sizes['id']} to predict\n")
-
-# The model is a plain Dataset, so netCDF saves it.
-model = train.pleass.fit("alk.phos", "last_ast", domain=(0, 3000))
-with tempfile.TemporaryDirectory() as folder:
-    model.to_netcdf(Path(folder, "model.nc"))
-    model = xr.load_dataset(Path(folder, "model.nc"))
-
-result = model.pleass.predict(new)
-table = result[["prediction", "lower", "upper"]].assign(
-    observed=new.last_ast, visits=new.rowsize
-)
-print(table.reset_coords(drop=True).to_dataframe().head(8).round(1), end="\n\n")
+NOW, HORIZON = 730, 2555  # days since enrolment: years two and seven
+SURVIVAL = {
+    "family": "cox",
+    "event": "died",
+    "landmark": NOW,
+    "covariates": "age",
+    "x_transform": "log",
+}
 
 
-def judge(model, result, observed):
-    """Squared error relative to predicting the mean, and the intervals' coverage."""
-    error = ((observed - result.prediction) ** 2).sum("id")
-    covered = (result.lower <= observed) & (observed <= result.upper)
-    return xr.Dataset(
-        {
-            "components": model.n_components,
-            "relative_error": error / ((observed - model.y_mean) ** 2).sum("id"),
-            "coverage": covered.mean("id"),
-        }
+def one_patient(visits, label):
+    her, others = visits.fdxr.sel(label), visits.fdxr.isel(visits.id != label)
+    so_far, later = her.fdxr.where(her.day <= NOW), her.fdxr.where(her.day > NOW)
+    print(
+        f"Patient {label}, aged {her.age.item():.0f}. Her bilirubin so far, in mg/dl:"
     )
+    for day, value in zip(so_far.day.values, so_far.bili.values, strict=True):
+        print(f"  day {day:3}  {value}")
+
+    curves = others.pace.fit("bili", x_transform="log")
+    day = later.fdxr.first("day")
+    forecast = curves.pace.forecast(so_far, at=day)
+    print(f"Her next visit, on day {day.item():.0f}: {interval(forecast, '.1f')}")
+    print(f"  It turned out to be {later.fdxr.first('bili').item()}.")
+
+    # A model is a plain Dataset, so netCDF saves it.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "model.nc")
+        others.pleass.fit("bili", "futime", **SURVIVAL).to_netcdf(path)
+        risk = xr.load_dataset(path).pleass.predict(so_far, horizon=HORIZON)
+    print(f"Her risk of death by year seven: {interval(risk, '.0%')}")
 
 
-score = judge(model, result, new.last_ast)
-print(f"Error relative to predicting the mean: {score.relative_error:.2f}")
-print(f"The 95% intervals cover {score.coverage:.0%} of the new patients.\n")
+def interval(result, form):
+    middle, low, high = (result[n].item() for n in ("prediction", "lower", "upper"))
+    return f"{middle:{form}} (95% interval {low:{form}} to {high:{form}})"
 
-# Several responses are one fit. With dask behind them, nothing that depends on them is
-# computed until we ask.
-last = patients[[f"last_{m}" for m in markers]].to_dataarray("marker").chunk(marker=2)
-models = train.pleass.fit("alk.phos", last.sel(id=train.id), domain=(0, 3000))
-results = models.pleass.predict(new)
-print(f"{len(markers)} markers at once, lazily, in chunks {results.prediction.chunks}:")
-print(judge(models, results, last.sel(id=new.id)).compute().to_dataframe().round(2))
+
+def scores(visits):
+    """Five-fold scores of both predictions, and of rivals that use the last value."""
+    risks = visits.pleass.cross_validate(
+        "bili", "futime", 5, horizon=HORIZON, **SURVIVAL
+    )
+    so_far, later = (
+        visits.fdxr.where(m) for m in (visits.day <= NOW, visits.day > NOW)
+    )
+    last, at_risk = so_far.fdxr.last("bili"), risks.observed.notnull()
+    columns = np.c_[np.log(last), visits.age]
+
+    forecasts, rival_risk = [], np.zeros(len(last))
+    for fold in np.unique(risks.fold):
+        is_new = risks.fold == fold
+        curves = visits.fdxr.isel(~is_new).pace.fit("bili", x_transform="log")
+        next_day = later.fdxr.isel(is_new).fdxr.first("day")
+        forecasts.append(curves.pace.forecast(so_far.fdxr.isel(is_new), at=next_day))
+        fit = (at_risk & ~is_new).values
+        slopes = cox(columns[fit], visits.futime.values[fit], visits.died.values[fit])
+        rival_risk[is_new] = columns[is_new] @ slopes
+
+    forecast, observed = (
+        xr.concat(forecasts, "id").sel(id=visits.id),
+        later.fdxr.first("bili"),
+    )
+    is_covered = (forecast.lower <= observed) & (observed <= forecast.upper)
+    ours, rivals = (
+        risks.fdxr.score(),
+        risks.assign(risk=("id", rival_risk)).fdxr.score(),
+    )
+    return {
+        "n_seen": int(observed.count()),
+        "error": float(np.sqrt((np.log(forecast.prediction / observed) ** 2).mean())),
+        "rival_error": float(np.sqrt((np.log(last / observed) ** 2).mean())),
+        "coverage": float(is_covered.sum() / observed.count()),
+        "n_at_risk": int(at_risk.sum()),
+        "concordance": float(ours.concordance),
+        "rival_concordance": float(rivals.concordance),
+    }
+
+
+def cox(columns, time, event):
+    """The slopes of an ordinary Cox model, so that the demo needs no other package."""
+    is_at_risk = time >= time[event, None]
+    centred = columns - columns.mean(axis=0)
+
+    def loss(slopes):
+        risk = centred @ slopes
+        return np.sum(np.log(is_at_risk @ np.exp(risk)) - risk[event])
+
+    return minimize(loss, np.zeros(columns.shape[1])).x
+
+
+REPORT = """
+All the patients, in five folds:
+  Next visit, for the {n_seen} who had one. Root mean squared error of log bilirubin:
+    fdxr                                {error:.3f}, and intervals cover {coverage:.0%}
+    the last value, carried forward     {rival_error:.3f}
+  Death, for the {n_at_risk} at risk. Concordance, where 0.5 is chance and 1 is perfect:
+    fdxr                                {concordance:.3f}
+    Cox model on the last value and age {rival_concordance:.3f}"""
+
+if __name__ == "__main__":
+    trial = fdxr.datasets.pbc()
+    trial["died"] = trial.status == 2
+    one_patient(trial, 4)
+    print(REPORT.format(**scores(trial)))

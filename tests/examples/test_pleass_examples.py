@@ -1,5 +1,4 @@
 import re
-import runpy
 import sys
 
 import pandas as pd
@@ -9,14 +8,6 @@ import xarray as xr
 from examples import ocean_profiles, pleass_studies
 from tests.accuracy import runs, tables
 from tests.support import shared_file
-
-
-@pytest.mark.filterwarnings("ignore::fdxr.exceptions.SkewWarning")
-def test_demo_beats_the_mean_with_intervals_that_cover(capsys):
-    score = runpy.run_module("examples.demo")["score"]
-    assert score.relative_error < 1
-    assert score.coverage > 0.9
-    assert "last_protime" in capsys.readouterr().out
 
 
 def test_the_tasks_are_the_papers():
