@@ -161,7 +161,7 @@ def test_dates_and_several_predictors():
     model = data.fcs.fit(["x2", "x1"], "y", max_components=1, n_components=1)
     shared = model.fcs.forecast(data, ["2020-06-01"])
     at = xr.DataArray(
-        np.r_[np.full(79, np.datetime64("2020-06-01")), np.datetime64("NaT")],
+        np.r_[np.full(79, np.datetime64("2020-06-01")), np.datetime64("NaT", "D")],
         dims="subject",
     )
     own = model.fcs.forecast(data, at)

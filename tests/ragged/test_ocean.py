@@ -64,7 +64,7 @@ def ragged(numbers=(1, 2, 3)):
 
 def padded():
     dims = ("station", "profile", "level")
-    dates = np.append(DATES, np.datetime64("NaT")).reshape(2, 2)
+    dates = np.append(DATES, np.datetime64("NaT", "D")).reshape(2, 2)
     z = np.where(np.isnan(TEMP), _, [0, 10])
     arrays = {"temp": (dims, TEMP), "z": (dims, z, Z), "time": (dims[:2], dates)}
     return xr.Dataset(STATIONS | arrays)

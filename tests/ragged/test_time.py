@@ -167,6 +167,7 @@ def test_align_time_in_a_unit(chunk):
         small().fdxr.align_time(unit="days")
 
 
+@pytest.mark.filterwarnings("ignore:The .generic. unit")  # NumPy 2.5 objects too.
 @pytest.mark.filterwarnings("error::fdxr.exceptions.FdxrWarning")
 @pytest.mark.parametrize("chunk", [None, 2])
 def test_durations_compared_with_a_number_are_announced(chunk):
