@@ -22,6 +22,7 @@ def dense(n=1500, n_classes=3):
 
 
 @pytest.mark.parametrize("method", ["pleass", "pace", "apls"])
+@pytest.mark.filterwarnings("ignore:.C. was deprecated")  # Before 1.10 it has no other.
 def test_curves_without_error_give_the_plain_logistic_model(method):
     data, moments, scores = dense()
     given = {} if method == "apls" else {"moments": moments}
