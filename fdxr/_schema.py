@@ -214,8 +214,9 @@ SLICING = {
 
 
 def reconstruction(derivative: int) -> dict[str, Variable]:
-    """Each subject's curve, or its rate of change, with a band."""
-    what, units = ("rate of change", "x t-1") if derivative else ("curve", "x")
+    """Each subject's curve, or a derivative of it, with a band."""
+    what = ("curve", "rate of change", "acceleration")[derivative]
+    units = f"x t-{derivative}" if derivative else "x"
     meanings = {
         "prediction": f"predicted {what}",
         "lower": "lower edge of the band",

@@ -106,7 +106,7 @@ def test_a_bad_n_components_is_refused(data, value):
     [
         {"band": "both"},
         {"level": 95},
-        {"derivative": 2},
+        {"derivative": 3},
         {"at": [0.5, np.nan]},
         {"at": [[0.1, 0.2]]},
         {"at": []},

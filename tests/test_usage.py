@@ -174,3 +174,16 @@ def test_derivatives_on_an_uneven_grid_cross_no_gap(derivative):
     model = data.apls.fit("x", "y", derivative=derivative, n_components=1)
     assert_allclose(model.mu, 2 * a.mean() * time ** (2 - derivative), rtol=1e-6)
     assert_allclose(model.apls.predict(data).prediction, data.y, atol=1e-6)
+
+
+@pytest.mark.parametrize("x_transform", [None, "log", "sqrt"])
+def test_the_acceleration_is_the_derivative_of_the_rate(x_transform):
+    data = fdxr.simulate.pace(200, n_points=(6, 10), truth=False)
+    model = data.assign(x=data.x + 5).pace.fit("x", x_transform=x_transform)
+    new, at = data.assign(x=data.x + 5).fdxr.isel(slice(9)), np.linspace(1, 9, 801)
+    rate, second = (model.pace.reconstruct(new, at, derivative=k) for k in (1, 2))
+    expected = rate.prediction.differentiate("time")
+    assert abs(second.prediction - expected).mean() < 0.01 * abs(expected).mean()
+    assert (
+        (second.lower < second.prediction) & (second.prediction < second.upper)
+    ).all()

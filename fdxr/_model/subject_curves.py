@@ -87,8 +87,9 @@ def reconstruct(
     band : {"pointwise", "simultaneous"}
         Whether ``level`` holds at each time, or for a predictor's whole curve over the
         domain.
-    derivative : {0, 1}
-        1 gives the rate of change, per unit of time (a day, for dates and durations).
+    derivative : {0, 1, 2}
+        1 gives the rate of change and 2 the acceleration, per unit of time (a day, for
+        dates and durations).
     outside : {"nearest", "drop", "raise"}, optional
         As for :func:`predict`. If it is given, it applies to ``at`` too.
     time, progress
@@ -112,7 +113,7 @@ def reconstruct(
     """
     require_level(level)
     require_choice("band", band, BANDS)
-    derivative = whole_number("derivative", derivative, 0, 1)
+    derivative = whole_number("derivative", derivative, 0, 2)
     with progress_bars(progress):
         curves = NewCurves.read(model, method, "reconstruct", new, outside, time)
         model, labels = curves.model, curves.labels
@@ -149,9 +150,16 @@ def _reconstructed(
             continue
         own = {key: values[:, j] for key, values in result.items()}
         if bands.derivative:  # By the chain rule, at the predicted curve.
-            curve = replace(bands, derivative=0, band="pointwise")(block)["prediction"]
-            slope = transform.derivative(transform.inverse(curve[:, j]))
+            curve, *rate = (
+                replace(bands, derivative=k, band="pointwise")(block)["prediction"]
+                for k in range(bands.derivative)
+            )
+            x = transform.inverse(curve[:, j])
+            slope = transform.derivative(x)
             own = {key: values / slope for key, values in own.items()}
+            if rate:  # The transform's own curvature moves the acceleration.
+                bend = (1 - transform.power) * (rate[0][:, j] / slope) ** 2 / x
+                own |= {k: own[k] + bend for k in ("prediction", "lower", "upper")}
         else:
             own = measurement.untransformed(name, own)
         for key, values in own.items():

@@ -69,7 +69,8 @@ class Reconstruction:
         from scipy.interpolate import CubicSpline  # Slow to import, and rarely needed.
 
         spline = CubicSpline(to_unit(grid, grid), functions, axis=-1)
-        return spline(to_unit(times, grid), 1) / np.ptp(grid)
+        order = self.derivative
+        return spline(to_unit(times, grid), order) / np.ptp(grid) ** order
 
 
 def _mean_square(error: Posterior, functions: Floats) -> Floats:
