@@ -345,3 +345,14 @@ def test_a_model_has_the_lowest_format_that_holds_it(data):
 
     assert features(smoother="local_linear") == features(robust=False) == (1, None)
     assert features(domain=(0, 1)) == (2, "domain robust")
+
+
+@pytest.mark.parametrize("name", ["bili", "chol"])
+@pytest.mark.filterwarnings("ignore::fdxr.exceptions.SkewWarning")
+def test_heavy_tails_do_not_excuse_a_slip_in_new_data(name):
+    pbc = fdxr.datasets.pbc()
+    model = pbc.pace.fit(name)
+    rows = np.flatnonzero(100 * pbc[name] > 2 * pbc[name].max())[5::100]
+    pbc[name][rows] *= 100
+    assert model.n_outliers == 0
+    assert model.pace.diagnose(pbc).is_outlier[rows].all()

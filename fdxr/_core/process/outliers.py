@@ -32,6 +32,7 @@ _WILD_SHARES = np.geomspace(1e-6, 0.06, 12)
 _MIN_CUTOFF, _ODDS = 4.0, 2.0
 # Without several wild values, the cutoff is one that a billion normal errors respect.
 _SEVERAL, _BEYOND_CHANCE = 5, 6.5
+_FAR, _GAP = 10.0, 2.5
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,9 @@ def _cutoff(residuals: Floats) -> float:
     cutoff = float(_EDGES[1:-1][is_tail[:-1]].max())
     if counts[_EDGES[:-1] >= cutoff].sum() < _SEVERAL:
         cutoff = max(cutoff, _BEYOND_CHANCE)
-    return scale * cutoff
+    # A t with few degrees of freedom would excuse almost anything.
+    third_largest = np.sort(np.abs(residuals))[-3:].min(initial=np.inf)
+    return min(scale * cutoff, max(_FAR * scale, _GAP * third_largest))
 
 
 @functools.cache

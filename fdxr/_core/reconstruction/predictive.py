@@ -9,17 +9,19 @@ import numpy as np
 
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
-from fdxr._core.grid import bracket, interpolate
+from fdxr._core.grid import bracket, interpolate, to_unit, trapezoid_weights
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.noise import NoiseModel
 from fdxr._core.reconstruction.local import fit_local
 from fdxr._core.reconstruction.moment_error import MomentUncertainty
 from fdxr._core.reconstruction.tails import Tails
+from fdxr._core.splines import bspline_basis
 
 _TAIL_ROWS, _MIN_SUBJECTS = 5000, 30
 # Between visits, a curve is taken to err by this share of its distance from the line
 # that joins them.
 _GAP_ERROR = 0.6
+_SMOOTH_SPLINES = 14
 _NEGLIGIBLE = 0.01  # a share of the noise variance
 
 
@@ -89,8 +91,25 @@ class PredictiveModel:
 
     @cached_property
     def smooth_inflated(self) -> KarhunenLoeve:
-        """As ``inflated``, but without the rough process, which has no derivative."""
-        return self._inflate(self.expansion)
+        """As ``inflated``, but with only the smooth part of the local variation.
+
+        The rest has no derivative, and counts as noise, as it does in sigma2.
+        """
+        expansion = self.expansion
+        if "_local_factor" not in self.variables:
+            return self._inflate(expansion)
+        grid = expansion.grid
+        splines = bspline_basis(
+            to_unit(grid, grid), min(_SMOOTH_SPLINES, max(len(grid), 4))
+        )
+        roots = np.sqrt(trapezoid_weights(grid))
+        smoother = splines @ np.linalg.pinv(roots[:, None] * splines) * roots
+        refined = self.refined
+        functions = refined.eigenfunctions.copy()
+        functions[expansion.rank :] = functions[expansion.rank :] @ smoother.T
+        return self._inflate(
+            replace(refined, eigenfunctions=functions, noise=expansion.noise)
+        )
 
     @property
     def unresolved(self) -> Floats:
