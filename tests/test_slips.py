@@ -356,3 +356,37 @@ def test_heavy_tails_do_not_excuse_a_slip_in_new_data(name):
     pbc[name][rows] *= 100
     assert model.n_outliers == 0
     assert model.pace.diagnose(pbc).is_outlier[rows].all()
+
+
+@pytest.mark.parametrize("other", ["a", "z"])
+def test_one_of_two_predictors_can_have_known_errors(other):
+    _, data, _ = with_known_errors(150, 0)
+    data[other] = data.x.copy(data=draw(n=150, seed=5).value.ravel())
+    model = data.pace.fit(["x", other], noise_sd={"x": "se"})
+    alone = data.pace.fit("x", noise_sd="se"), data.pace.fit(other)
+    assert_allclose(model.sigma2, [each.sigma2 for each in alone], rtol=0.02)
+    width = model.pace.forecast(data, [0.5]).standard_error.mean(["subject", "time"])
+    expected = [m.pace.forecast(data, [0.5]).standard_error.mean() for m in alone]
+    assert_allclose(width, expected, rtol=0.1)
+
+
+def test_forecasts_take_known_errors_in_any_layout_and_unit():
+    _, data, _ = with_known_errors(40, 0)
+    data.x.attrs["units"] = "g"
+    model = data.pace.fit("x", noise_sd="se")
+    expected = model.pace.forecast(data, data).standard_error
+    in_mg = data.assign(x=(1000 * data.x).assign_attrs(units="mg"), se=1000 * data.se)
+    assert_allclose(model.pace.forecast(in_mg, in_mg).standard_error, expected)
+
+    grid = data.fdxr.to_grid()
+    on_grid = model.pace.forecast(grid, grid).standard_error.values
+    is_seen = grid.x.notnull().values
+    assert_allclose(np.sort(on_grid[is_seen]), np.sort(expected))
+    typical = model.pace.forecast(grid, grid.time.values).standard_error.values
+    assert_allclose(on_grid[~is_seen], typical[~is_seen])
+
+
+def test_a_standard_error_without_a_time_is_not_counted_as_a_value():
+    _, data, _ = with_known_errors(40, 0)
+    with pytest.warns(DataWarning, match="Left out 1 value without a time"):
+        with_value(data, 3, np.nan, "time").pace.fit("x", noise_sd="se")

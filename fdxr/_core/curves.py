@@ -156,6 +156,11 @@ class Block:
     def n_observations(self) -> int:
         return sum(len(curves.time) for curves in self.curves)
 
+    @property
+    def has_known_errors(self) -> bool:
+        """Whether any predictor has them."""
+        return any(curves.known_variance is not None for curves in self.curves)
+
     def within(self, first: float, last: float) -> Self:
         """All the subjects, with only their observations in this range of time."""
         kept = tuple(each.where(~each.outside(first, last)) for each in self.curves)

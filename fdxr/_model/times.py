@@ -22,6 +22,7 @@ from fdxr.ragged._layout.kinds import Layout, Ragged
 from fdxr.ragged._layout.labels import labels_of
 from fdxr.ragged._layout.partition import array_of
 from fdxr.ragged._layout.recognise import recognise
+from fdxr.ragged._observations import standard_errors
 from fdxr.ragged._operations.matching import matched
 from fdxr.ragged._time import TimeAxis
 
@@ -208,17 +209,20 @@ def _same_subjects(
 
 
 def _rows_of(wanted: Layout, curves: NewCurves) -> OwnTimes:
-    ds, measurement = wanted.dataset, curves.measurement
-    if not isinstance(wanted, Ragged):
-        sizes = {dim: ds.sizes[dim] for dim in (wanted.subject, wanted.obs)}
-        times = ds[wanted.time].variable.set_dims(sizes)
-        coords = {
-            n: c for n, c in ds.coords.variables.items() if sizes.keys() >= set(c.dims)
-        }
-        return OwnTimes(xr.DataArray(times, coords, name=wanted.time))
+    ds, measurement, units = wanted.dataset, curves.measurement, curves.labels.inputs
     errors = {
-        name: ds.variables[error]
+        name: standard_errors(ds, wanted, name, error, units.get(name, {}))
         for name, error in measurement.noise_sd.items()
         if error in ds.variables and name not in measurement.transforms
     }
-    return OwnTimes(ds[wanted.time], wanted, errors)
+    if isinstance(wanted, Ragged):
+        return OwnTimes(ds[wanted.time], wanted, errors)
+    sizes = {dim: ds.sizes[dim] for dim in (wanted.subject, wanted.obs)}
+    coords = {
+        name: coordinate
+        for name, coordinate in ds.coords.variables.items()
+        if sizes.keys() >= set(coordinate.dims)
+    }
+    times = ds[wanted.time].variable.set_dims(sizes)
+    errors = {name: error.set_dims(sizes) for name, error in errors.items()}
+    return OwnTimes(xr.DataArray(times, coords, name=wanted.time), errors=errors)

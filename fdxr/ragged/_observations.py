@@ -132,7 +132,7 @@ def observe(
     """
     layout, axis = _prepare(ds, predictors, time, subject, axis, units)
     errors = {
-        name: _standard_errors(ds, layout, name, error)
+        name: standard_errors(ds, layout, name, error, layout.dataset[name].attrs)
         for name, error in (noise_sd or {}).items()
     }
     partition, rows = layout.rows(
@@ -140,12 +140,13 @@ def observe(
     )
     names, keys = _names_and_keys(layout, partition, rows)
     if isinstance(rows, list):
-        if lost := sum(map(_count_untimed, rows)):
+        if lost := sum(_count_untimed(each, len(predictors)) for each in rows):
             warn(
                 f"Left out {counted(lost, 'value')} without a time in {layout.time!r}."
             )
     else:
-        rows = rows.map(functools.partial(_warning_of_untimed, layout.time))
+        check = functools.partial(_warning_of_untimed, layout.time, len(predictors))
+        rows = rows.map(check)
     build = functools.partial(_block, layout.time, tuple(predictors), tuple(errors))
     blocks = partition.stream(partition.map_in_threads(build, rows, keys))
     keys, names, raw = map(partition.stream, (keys, names, rows))
@@ -187,16 +188,20 @@ def _names_and_keys(
     return names, partition.map(hash_labels, names)
 
 
-def _standard_errors(
-    given: xr.Dataset, layout: Layout, name: str, error: str
+def standard_errors(
+    given: xr.Dataset, layout: Layout, name: str, error: str, like: Mapping[Any, Any]
 ) -> xr.Variable:
-    """A predictor's standard errors, in the units to which it has been converted."""
+    """A predictor's standard errors, in the units of the attributes ``like``.
+
+    Without units of their own, they are in those that the predictor was ``given`` in.
+    """
     layout.require_observed(error)
     variable = layout.dataset.variables[error]
     if variable.dtype.kind not in "iuf":
         raise ValueError(f"The standard errors {error!r} must be numbers.")
-    source = variable.attrs.get("units") or given[name].attrs.get("units")
-    target = layout.dataset.variables[name].attrs.get("units")
+    of_predictor = given[name].attrs if name in given.variables else {}
+    source = variable.attrs.get("units") or of_predictor.get("units")
+    target = like.get("units")
     found = conversion(source, target) if source and target else (1, 0)
     if found is None:
         raise ValueError(
@@ -216,13 +221,14 @@ def _count_invalid(ranges: Sequence[Mapping[str, float]], block: Block) -> np.nd
     return np.array(counts)
 
 
-def _count_untimed(rows: RawBlock) -> int:
-    untimed = np.flatnonzero(np.isnan(rows.time))
-    return sum(pd.notna(column[untimed]).sum() for column in rows.columns)
+def _count_untimed(rows: RawBlock, n_predictors: int) -> int:
+    untimed, columns = np.flatnonzero(np.isnan(rows.time)), rows.columns[:n_predictors]
+    return sum(pd.notna(column[untimed]).sum() for column in columns)
 
 
-def _warning_of_untimed(time: Hashable, rows: RawBlock) -> RawBlock:
-    if _count_untimed(rows):  # Without a count, Python shows it once for all blocks.
+def _warning_of_untimed(time: Hashable, n_predictors: int, rows: RawBlock) -> RawBlock:
+    # Without a count, Python shows the warning once for all blocks.
+    if _count_untimed(rows, n_predictors):
         warn(f"Left out values that have no time: {time!r} is missing there.")
     return rows
 

@@ -64,7 +64,7 @@ def estimate(
     smooth = partial(_smooth, grid=grid, smoother=smoother, may_refine=may_refine)
     sample, is_whole = summary.sample, len(summary.sample) == summary.n_subjects
     drops = np.array([repeats_are_copies(curves) for curves in sample.curves])
-    has_known_errors = sample.curves[0].known_variance is not None
+    has_known_errors = sample.has_known_errors
     if robust:
         sample = sample.without(repeats(sample, drops))
 
@@ -240,11 +240,10 @@ def _smooth(
     predictors, unit_grid = range(len(units.mean)), to_unit(grid, grid)
     data_of = partial(units.data, source, sample, n_subjects, grid)
     each = [data_of([j]) for j in predictors]
-    if has_known_errors := sample.curves[0].known_variance is not None:
-        sigma2 = (
-            np.full(len(each), 0.05) if noise is None else noise.sigma2 / units.scale**2
-        )
-        each = [replace(each[j], noise=NoiseModel(sigma2[[j]])) for j in predictors]
+    with_errors = [j for j in predictors if each[j].sample.has_known_errors]
+    for j in with_errors:
+        sigma2 = 0.05 if noise is None else noise.sigma2[j] / units.scale[j] ** 2
+        each[j] = replace(each[j], noise=NoiseModel(np.array([sigma2])))
     smoothed = [smoother(data, unit_grid) for data in each]
 
     times = [data.sample.curves[0].time for data in each]
@@ -252,10 +251,8 @@ def _smooth(
     if len(finer) > len(grid):
         unit_grid, grid = finer, np.interp(finer, unit_grid, grid)
     marginals = [_positive(moments, unit_grid) for moments in smoothed]
-    if has_known_errors:
-        marginals = list(
-            map(partial(_with_likeliest_noise, unit_grid), marginals, each)
-        )
+    for j in with_errors:
+        marginals[j] = _with_likeliest_noise(unit_grid, marginals[j], each[j])
 
     joint = replace(marginals[0], tuning={})
     if len(each) > 1 or sample.covariates.shape[1]:

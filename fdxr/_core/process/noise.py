@@ -35,8 +35,7 @@ class NoiseModel:
 
     def relative(self, block: Block) -> Floats:
         """Those variances over sigma2, end to end, or nothing if they are all 1."""
-        known = [curves.known_variance for curves in block.curves]
-        if self.profile is None and all(each is None for each in known):
+        if self.profile is None and not block.has_known_errors:
             return np.empty(0)
         pairs = zip(self.variances(block), self.sigma2, strict=True)
         return np.concatenate([variance / sigma2 for variance, sigma2 in pairs])

@@ -60,13 +60,10 @@ class PredictiveModel:
             expansion, sample, n_subjects, is_complete="_local_factor" in variables
         )
         variables |= {"_band_factor": error.factor, "_band_sigma2": error.sigma2}
-        if sample.curves[0].known_variance is not None:
-            known = [
-                np.mean(c.known_variance)
-                for c in sample.curves
-                if c.known_variance is not None
-            ]
-            variables["_known_variance"] = np.array(known)
+        if sample.has_known_errors:
+            known = (curves.known_variance for curves in sample.curves)
+            means = [0.0 if each is None else each.mean() for each in known]
+            variables["_known_variance"] = np.array(means)
         variables["_tails"] = cls(expansion, variables)._fitted_tails(sample)
         return cls(expansion, variables)
 
@@ -125,10 +122,8 @@ class PredictiveModel:
         results = []
         for j, target in enumerate(targets):
             variance = variances[j] + (others[j] - means[j]) ** 2
-            variance += self.inflated.noise.of(j, target)
+            variance += self.inflated.noise.of(j, self._with_errors(j, target))
             variance += np.interp(target.time, self.expansion.grid, self.unresolved[j])
-            if target.known_variance is None and "_known_variance" in self.variables:
-                variance += self.variables["_known_variance"][j]
             tails, owner = self._tails(j), target.owner
             subject = distances.squared[owner], block.counts[owner]
             scale = np.sqrt(variance) * tails.scale(means[j], target.time, *subject)
@@ -136,6 +131,15 @@ class PredictiveModel:
                 (means[j], scale * tails.multiplier(level), scale * tails.deviation)
             )
         return results
+
+    def _with_errors(self, predictor: int, target: Curves) -> Curves:
+        """A row without a known error gets the mean square of those in the fit."""
+        if "_known_variance" not in self.variables:
+            return target
+        known = target.known_variance
+        known = np.full(len(target.time), np.nan) if known is None else known
+        typical = self.variables["_known_variance"][predictor]
+        return replace(target, known_variance=np.where(np.isnan(known), typical, known))
 
     def _inflate(self, expansion: KarhunenLoeve) -> KarhunenLoeve:
         if "_band_factor" not in self.variables:
