@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 from sklearn import metrics
 
+import fdxr
 from fdxr import simulate
 from fdxr._core.regression.calibration import calibrate, response_interval
 from fdxr._model.response_values import warn_of_values
@@ -255,3 +256,20 @@ def test_the_bootstrap_of_components_needs_no_response():
         bands.eigenfunction_standard_error.mean()
         < 0.3 * abs(bands.eigenfunction).mean()
     )
+
+
+def test_a_lazy_response_of_subjects_with_text_labels_can_be_transformed():
+    data = fdxr.simulate.pleass(60, seed=1)
+    labels = np.array([f"s{i}" for i in range(60)], object)
+    data = data.assign(y=np.exp(data.y / data.y.std())).assign_coords(subject=labels)
+    lazy = data.assign(y=data.y.chunk(25))
+    models = (each.pace.fit("x", "y", y_transform="log") for each in (data, lazy))
+    np.testing.assert_allclose(*(model.beta for model in models))
+
+
+@pytest.mark.parametrize("y", ["y", ["y", "minus"]])
+def test_responses_that_repeat_along_the_observations_can_be_scored(y):
+    data = fdxr.simulate.pleass(60, seed=1).assign(minus=lambda ds: -ds.y)
+    long = data.assign({name: data.fdxr.broadcast(name) for name in ("y", "minus")})
+    result = long.pleass.fit("x", y).pleass.predict(long)
+    assert result.fdxr.score(long).equals(result.fdxr.score(data))

@@ -10,8 +10,10 @@ import xarray as xr
 from fdxr._blocks import is_lazy
 from fdxr._core.regression.metrics import area_under_roc
 from fdxr._messages import counted, listing, require_name
+from fdxr.ragged._layout.axes import Hints
+from fdxr.ragged._layout.recognise import recognise
 from fdxr.ragged._observations import Labelled, read_response
-from fdxr.ragged._operations.matching import RESPONSE
+from fdxr.ragged._operations.matching import RESPONSE, per_subject_of
 
 
 def read_single(observations: Labelled, y: Any, who: str) -> xr.DataArray:
@@ -74,12 +76,14 @@ def matched(result: xr.Dataset, given: Any, name: str | None = None) -> xr.Varia
     if isinstance(given, xr.Dataset):
         if name is None and RESPONSE in like.coords:  # It was a list of names.
             names = like[RESPONSE]
-            given = given[np.atleast_1d(names).tolist()].to_dataarray(RESPONSE)
+            parts = {
+                n: _variable(given, n, like) for n in np.atleast_1d(names).tolist()
+            }
+            given = xr.Dataset(parts).to_dataarray(RESPONSE)
             given = given.sel({RESPONSE: names})
         else:
             name = name or result.attrs.get("response")
-            require_name(name, given.variables, "observed variable")
-            given = given[name]
+            given = _variable(given, name, like)
     if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
         given = xr.DataArray(given.to_numpy(), {subject: given.index.to_numpy()})
     if not isinstance(given, xr.DataArray):
@@ -108,6 +112,20 @@ def matched(result: xr.Dataset, given: Any, name: str | None = None) -> xr.Varia
         given = given.copy(data=np.asarray(given, object))
     given = given.reset_coords(drop=True).reindex_like(like)
     return given.variable.transpose(subject, ...)
+
+
+def _variable(ds: xr.Dataset, name: Any, like: xr.DataArray) -> xr.DataArray:
+    """As in a fit, a response may repeat on each of its subject's observations."""
+    require_name(name, ds.variables, "observed variable")
+    subject = like.dims[0]
+    if not set(ds[name].dims) <= set(like.dims):
+        try:
+            layout = recognise(ds, Hints(subject=subject), [name])
+        except ValueError:  # It holds no curves, and the caller says what is amiss.
+            return ds[name]
+        if layout.is_observed(ds[name].dims):
+            return per_subject_of(layout, name)
+    return ds[name]
 
 
 def score_numbers(result: xr.Dataset, *dims: Hashable) -> dict[str, xr.DataArray]:

@@ -25,6 +25,8 @@ def transformed(y: xr.DataArray, transform: BoxCox) -> xr.DataArray:
     """Y on the transform's scale, with units that say so. A lazy y stays so."""
     subject = y.dims[0]
     labels = y[subject].variable.to_base_variable()
+    if y.chunks is not None:  # dask cannot choose chunks for text.
+        labels = labels.chunk({subject: y.chunks[0]})
     forward = partial(_forward, transform, y.name, subject)
     result = xr.apply_ufunc(
         forward, y, labels, dask="parallelized", output_dtypes=[float], keep_attrs=False
