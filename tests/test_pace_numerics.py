@@ -10,7 +10,10 @@ from fdxr._core.pace import criteria, scores
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.noise import NoiseModel
 from fdxr._core.reconstruction.bands import Reconstruction, tube_multiplier
-from fdxr._core.reconstruction.moment_error import MomentUncertainty, _Likelihood
+from fdxr._core.reconstruction.moment_error import (
+    MomentUncertainty,
+    _VarianceDerivatives,
+)
 from fdxr._core.reconstruction.predictive import PredictiveModel
 
 GRID = np.linspace(0, 1, 41)
@@ -115,7 +118,7 @@ def test_likelihood_has_the_textbook_slope_and_curvature(expansion, block):
         turned, a = inverse @ parts, inverse @ r
         slope += (a @ parts @ a - np.einsum("kii->k", turned)) / 2
         curvature += np.einsum("kij,lji->kl", turned, turned) / 2
-    likelihood = _Likelihood.of(expansion, block)
+    likelihood = _VarianceDerivatives.of(expansion, block)
     assert_allclose(likelihood.gradient, slope)
     assert_allclose(likelihood.fisher, curvature)
 

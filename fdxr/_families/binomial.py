@@ -24,14 +24,19 @@ from fdxr._core.regression.logit import ATTENUATION, Logit
 from fdxr._core.regression.path import GLMFit, SlopePath, few_events_error
 from fdxr._core.regression.prediction import Linear, interval_variance, link_interval
 from fdxr._core.regression.sums import SUBSAMPLE_SIZE, Subsample
-from fdxr._families.observed import classes_of, matched, score_choices, score_events
+from fdxr._families.observed import (
+    classes_of,
+    observed_values,
+    score_choices,
+    score_events,
+)
 from fdxr._families.protocol import (
     Coords,
     LeastSquaresFamily,
     LikelihoodFamily,
     Outcome,
-    Question,
-    Smooth,
+    ResponseArguments,
+    ResponseMoments,
 )
 from fdxr._messages import listing
 from fdxr.ragged._observations import read_response
@@ -49,9 +54,9 @@ class Binomial(LeastSquaresFamily, LikelihoodFamily):
     predicts_probability = True
     suits_complete_curves = True
 
-    def read(self, question: Question) -> Outcome:
+    def read(self, given: ResponseArguments) -> Outcome:
         """The event is the later of two labels."""
-        y = read_response(question.observations, question.y)
+        y = read_response(given.observations, given.y)
         if is_lazy(y.data) and y.ndim > 1:  # ``fit`` checks its values.
             if y.dtype.kind not in "biuf":
                 raise ValueError(
@@ -105,7 +110,7 @@ class Binomial(LeastSquaresFamily, LikelihoodFamily):
         scale, rate = parameters[:, 0, -1] / norm, model.rate[:, 0, 0]
         is_fitted = np.where(path.statistics.n_subjects > 0, 1.0, np.nan)[:, None]
         n = path.statistics.n_subjects[:, None]
-        doubt, of_intercept = few_events_error(
+        of_slope, of_intercept = few_events_error(
             path.expansion.eigenvalues,
             (rate * (1 - rate))[:, None] * n,
             np.einsum("rkk->rk", path.sums.gram[-1]) / np.maximum(n, 1),
@@ -121,11 +126,11 @@ class Binomial(LeastSquaresFamily, LikelihoodFamily):
             scale,
             scale_variance=np.where(scale > 0, covariance[:, 0, -1, -1] / norm**2, 0.0),
             error_scale=np.maximum(scale, 1 / (rate * (1 - rate))),
-            extra_error=doubt,
+            extra_error=of_slope,
         )
 
     def likelihood(
-        self, outcome: Outcome, subjects: Integers, smooth: Smooth
+        self, outcome: Outcome, subjects: Integers, moments_of: ResponseMoments
     ) -> Likelihood:
         return Logit.of_events(outcome.values.values[subjects])
 
@@ -144,7 +149,7 @@ class Binomial(LeastSquaresFamily, LikelihoodFamily):
         return link_interval(expit, prediction, linear.mean, variance, multiplier)
 
     def observed(self, result: xr.Dataset, given: Any) -> Mapping[str, xr.Variable]:
-        y, event = matched(result, given), result.attrs["event"]
+        y, event = observed_values(result, given), result.attrs["event"]
         if is_lazy(y.data) and y.dtype.kind in "biuf" and event in ("1", "True"):
             return {"observed": y.astype(float)}
         codes, labels = classes_of(xr.DataArray(y))

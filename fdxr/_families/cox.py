@@ -26,14 +26,14 @@ from fdxr._core.regression.prediction import (
     interval_variance,
     link_interval,
 )
-from fdxr._families.observed import matched, offenders, read_single, whole
+from fdxr._families.observed import observed_values, offenders, read_single, whole
 from fdxr._families.protocol import (
     Attrs,
     Coords,
     LikelihoodFamily,
     Outcome,
-    Question,
-    Smooth,
+    ResponseArguments,
+    ResponseMoments,
     along,
 )
 from fdxr._messages import counted
@@ -52,9 +52,9 @@ class Cox(LikelihoodFamily):
     times_keyword = "horizon"
     predicts_probability = True
 
-    def read(self, question: Question) -> Outcome:
-        observations, landmark = question.observations, question.landmark
-        if question.companion is None:
+    def read(self, given: ResponseArguments) -> Outcome:
+        observations, landmark = given.observations, given.landmark
+        if given.companion is None:
             raise ValueError(
                 "family='cox' needs event=, the name of a yes/no variable that says "
                 "whether each subject's time is that of the event, or of censoring."
@@ -66,7 +66,7 @@ class Cox(LikelihoodFamily):
             )
         y, event = (
             read_single(observations, each, "family='cox'")
-            for each in (question.y, question.companion)
+            for each in (given.y, given.companion)
         )
         axis, event = observations.axis, _yes_or_no(event)
         time = y.drop_attrs(deep=False).copy(data=_numbers(axis, y))
@@ -90,7 +90,7 @@ class Cox(LikelihoodFamily):
                 f"earlier one, and check that {y.name!r} is on the clock of "
                 f"{axis.name!r}."
             )
-        name = question.companion if isinstance(question.companion, str) else "event"
+        name = given.companion if isinstance(given.companion, str) else "event"
         attrs = {"event_name": name, "event_count": n_events, **axis.to_attrs()}
         attrs["not_at_risk_count"] = int(excluded.sum())
         return Outcome(
@@ -111,7 +111,7 @@ class Cox(LikelihoodFamily):
         return along(None) | {"y_mean": share} | SURVIVAL | SURVIVAL_PREDICTION
 
     def likelihood(
-        self, outcome: Outcome, subjects: Integers, smooth: Smooth
+        self, outcome: Outcome, subjects: Integers, moments_of: ResponseMoments
     ) -> Likelihood:
         assert outcome.companion is not None
         is_event = outcome.companion.values[subjects] == 1
@@ -217,7 +217,9 @@ class Cox(LikelihoodFamily):
                 "Scoring a time to an event needs both the time and the event: give a "
                 f"Dataset with the variables {names[0]!r} and {names[1]!r}."
             )
-        y, event = (xr.DataArray(matched(result, given, n), name=n) for n in names)
+        y, event = (
+            xr.DataArray(observed_values(result, given, n), name=n) for n in names
+        )
         time = _numbers(TimeAxis.from_attrs(result.attrs), y)
         time = np.where(time > result.attrs["landmark"], time, np.nan)
         return {

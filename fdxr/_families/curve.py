@@ -24,16 +24,16 @@ from fdxr._families.protocol import (
     Coords,
     LikelihoodFamily,
     Outcome,
-    Question,
-    Smooth,
+    ResponseArguments,
+    ResponseMoments,
     along,
 )
 from fdxr._families.response_curves import (
     VISIT,
     blocks_of,
     padded,
-    read_curves,
-    with_subjects,
+    read_observed_curves,
+    read_response_curves,
 )
 from fdxr._messages import warn
 from fdxr._schema import RESPONSE_CURVE, Variable
@@ -43,7 +43,7 @@ from fdxr.ragged._time import TimeAxis
 # The variance that no curve would remove is at least this share of what is left.
 _MIN_RESIDUAL_SHARE = 0.1
 # Times this share of the domain beyond it are no cause for a warning.
-_HAIR = 0.02
+_EDGE_TOLERANCE = 0.02
 _N_SHARED_TIMES = 101
 
 
@@ -52,15 +52,15 @@ class Curve(LikelihoodFamily):
     subsample_size = 20_000
     times_keyword = "at"
 
-    def read(self, question: Question) -> Outcome:
-        curves, position = read_curves(
-            question.observations, question.y, question.landmark
+    def read(self, given: ResponseArguments) -> Outcome:
+        curves, position = read_response_curves(
+            given.observations, given.y, given.landmark
         )
         (name,) = curves.predictors
         if not position.count():
             raise ValueError(
                 f"No subject has an observation of the response {name!r}"
-                + " after the landmark" * (name in question.observations.predictors)
+                + " after the landmark" * (name in given.observations.predictors)
                 + ". Choose another variable, or check the subjects' labels."
             )
         units = curves.attrs[name].get("units")
@@ -94,10 +94,10 @@ class Curve(LikelihoodFamily):
         return along(dim, has_units=True) | own
 
     def likelihood(
-        self, outcome: Outcome, subjects: Integers, smooth: Smooth
+        self, outcome: Outcome, subjects: Integers, moments_of: ResponseMoments
     ) -> Likelihood:
         assert outcome.curves is not None
-        expansion, blocks = smooth(outcome.curves)
+        expansion, blocks = moments_of(outcome.curves)
         if not expansion.rank:
             raise ValueError(
                 f"The curves of the response {outcome.values.name!r} differ by no more "
@@ -147,7 +147,9 @@ class Curve(LikelihoodFamily):
         )
         if wanted.ndim != 1 or not wanted.size or not np.isfinite(wanted).all():
             raise ValueError(f"at must be a time or a list of times; got {times!r}.")
-        if np.abs(wanted - wanted.clip(grid[0], grid[-1])).max() > _HAIR * np.ptp(grid):
+        if np.abs(
+            wanted - wanted.clip(grid[0], grid[-1])
+        ).max() > _EDGE_TOLERANCE * np.ptp(grid):
             warn(
                 "Some times lie outside the response's domain, "
                 f"{axis.text(grid[0])} to {axis.text(grid[-1])}, and are treated as at "
@@ -189,7 +191,7 @@ class Curve(LikelihoodFamily):
 
     def observed(self, result: xr.Dataset, given: Any) -> Mapping[str, xr.Variable]:
         subject = subject_of(result)
-        curves, position = with_subjects(result, subject, given)
+        curves, position = read_observed_curves(result, subject, given)
         return _visits(subject, *padded(curves, position))
 
     def compared(self, result: xr.Dataset) -> dict[str, xr.Dataset]:

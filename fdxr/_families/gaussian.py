@@ -18,7 +18,12 @@ from fdxr._core.regression.path import GLMFit, SlopePath
 from fdxr._core.regression.prediction import Linear, interval_variance
 from fdxr._core.regression.sums import SUBSAMPLE_SIZE
 from fdxr._families.observed import require_numbers, score_numbers
-from fdxr._families.protocol import Attrs, LeastSquaresFamily, Outcome, Question
+from fdxr._families.protocol import (
+    Attrs,
+    LeastSquaresFamily,
+    Outcome,
+    ResponseArguments,
+)
 from fdxr._schema import CALIBRATION, Variable
 from fdxr.ragged._observations import read_response
 
@@ -32,8 +37,8 @@ class Gaussian(LeastSquaresFamily):
     is_numeric = True
     outputs = CALIBRATION_OUTPUTS
 
-    def read(self, question: Question) -> Outcome:
-        y = read_response(question.observations, question.y)
+    def read(self, given: ResponseArguments) -> Outcome:
+        y = read_response(given.observations, given.y)
         advice = "; for labels, give family='binomial' or 'multinomial'"
         require_numbers(y, "response", advice)
         return Outcome(values=y)

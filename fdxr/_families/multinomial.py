@@ -20,8 +20,8 @@ from fdxr._core.regression.logit import Logit, attenuation
 from fdxr._core.regression.prediction import Linear, interval_variance, link_interval
 from fdxr._families.observed import (
     classes_of,
-    matched,
     mean,
+    observed_values,
     read_single,
     score_choices,
     score_events,
@@ -31,8 +31,8 @@ from fdxr._families.protocol import (
     Coords,
     LikelihoodFamily,
     Outcome,
-    Question,
-    Smooth,
+    ResponseArguments,
+    ResponseMoments,
     along,
 )
 from fdxr._messages import listing
@@ -50,8 +50,8 @@ class Multinomial(LikelihoodFamily):
     predicts_probability = True
     suits_complete_curves = True
 
-    def read(self, question: Question) -> Outcome:
-        y = read_single(question.observations, question.y, "family='multinomial'")
+    def read(self, given: ResponseArguments) -> Outcome:
+        y = read_single(given.observations, given.y, "family='multinomial'")
         codes, found = classes_of(y)
         labels = np.asarray(found)
         counts = np.bincount(codes[~np.isnan(codes)].astype(int))
@@ -94,7 +94,7 @@ class Multinomial(LikelihoodFamily):
         return schema
 
     def likelihood(
-        self, outcome: Outcome, subjects: Integers, smooth: Smooth
+        self, outcome: Outcome, subjects: Integers, moments_of: ResponseMoments
     ) -> Likelihood:
         n_classes = outcome.coords[CATEGORY].size
         return Logit.of(outcome.values.values[subjects], n_classes)
@@ -152,7 +152,7 @@ class Multinomial(LikelihoodFamily):
         return {"observed": xr.Variable(outcome.values.dims, labels)}
 
     def observed(self, result: xr.Dataset, given: Any) -> Mapping[str, xr.Variable]:
-        y = matched(result, given)
+        y = observed_values(result, given)
         _, labels = classes_of(xr.DataArray(y))
         if unknown := [k for k in labels if k not in result[CATEGORY].values.tolist()]:
             raise ValueError(

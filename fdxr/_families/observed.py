@@ -66,7 +66,9 @@ def subject_of(result: xr.Dataset) -> Hashable:
     return result["risk" if "risk" in result else "prediction"].dims[0]
 
 
-def matched(result: xr.Dataset, given: Any, name: str | None = None) -> xr.Variable:
+def observed_values(
+    result: xr.Dataset, given: Any, name: str | None = None
+) -> xr.Variable:
     """Values in the order of a result's subjects.
 
     A Dataset gives its variable ``name``, which is by default the response.

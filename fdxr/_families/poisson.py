@@ -27,8 +27,8 @@ from fdxr._families.protocol import (
     Coords,
     LikelihoodFamily,
     Outcome,
-    Question,
-    Smooth,
+    ResponseArguments,
+    ResponseMoments,
     along,
 )
 from fdxr._families.wild import is_wild, warn_of_wild
@@ -41,9 +41,9 @@ class Poisson(LikelihoodFamily):
     name = "poisson"
     keyword = "exposure"
 
-    def read(self, question: Question) -> Outcome:
-        observations, name = question.observations, question.companion
-        y = read_single(observations, question.y, "family='poisson'")
+    def read(self, given: ResponseArguments) -> Outcome:
+        observations, name = given.observations, given.companion
+        y = read_single(observations, given.y, "family='poisson'")
         require_numbers(y, "response")
         y = y.astype(float)
         is_count = (y >= 0) & (y == np.floor(y)) & np.isfinite(y)
@@ -84,7 +84,7 @@ class Poisson(LikelihoodFamily):
         return {name: link[name] for name in ("beta", "v_c", "cv_error")} | COUNTS
 
     def likelihood(
-        self, outcome: Outcome, subjects: Integers, smooth: Smooth
+        self, outcome: Outcome, subjects: Integers, moments_of: ResponseMoments
     ) -> Likelihood:
         y, exposure = outcome.values.values[subjects], np.ones(len(subjects))
         if outcome.companion is not None:

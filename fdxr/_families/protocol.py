@@ -14,7 +14,7 @@ from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.regression.likelihood import Likelihood, Link
 from fdxr._core.regression.path import GLMFit, SlopePath
 from fdxr._core.regression.prediction import ESTIMATION_ERRORS, Linear
-from fdxr._families.observed import matched
+from fdxr._families.observed import observed_values
 from fdxr._schema import INTERVAL, VARIABLES, Variable
 from fdxr.ragged._observations import Labelled, Observations
 from fdxr.ragged._time import TimeAxis
@@ -22,7 +22,7 @@ from fdxr.ragged._time import TimeAxis
 Attrs = Mapping[Any, Any]
 Coords = Mapping[Hashable, xr.Variable]
 # The moments of some curves, and their blocks as those moments saw them.
-Smooth = Callable[[Observations], tuple[KarhunenLoeve, BlockSequence[Block]]]
+ResponseMoments = Callable[[Observations], tuple[KarhunenLoeve, BlockSequence[Block]]]
 # The variables that have an entry for each of a family's linear predictors.
 BY_LINEAR_PREDICTOR = (
     "beta",
@@ -40,7 +40,7 @@ BY_LINEAR_PREDICTOR = (
 
 
 @dataclass(frozen=True)
-class Question:
+class ResponseArguments:
     """The arguments of a fit that concern its response."""
 
     observations: Labelled
@@ -85,7 +85,7 @@ class Family(ABC):
     is_numeric: ClassVar[bool] = False  # whether it is any number, on no link
 
     @abstractmethod
-    def read(self, question: Question) -> Outcome: ...
+    def read(self, given: ResponseArguments) -> Outcome: ...
 
     def warn(self, outcome: Outcome) -> None:
         """Warn of values that are allowed, but would spoil the fit."""
@@ -138,7 +138,7 @@ class Family(ABC):
 
     def observed(self, result: xr.Dataset, given: Any) -> Mapping[str, xr.Variable]:
         """The same variables, from the responses that a user gives to ``score``."""
-        return {"observed": matched(result, given).astype(float)}
+        return {"observed": observed_values(result, given).astype(float)}
 
     def shared_times(self, outcome: Outcome) -> Any:
         """The times at which all folds predict, if the user gives none."""
@@ -181,7 +181,7 @@ class LikelihoodFamily(Family):
 
     @abstractmethod
     def likelihood(
-        self, outcome: Outcome, subjects: Integers, smooth: Smooth
+        self, outcome: Outcome, subjects: Integers, moments_of: ResponseMoments
     ) -> Likelihood:
         """Of the subjects at these positions, who all have the response."""
 

@@ -11,7 +11,7 @@ import xarray as xr
 from fdxr._blocks import BlockSequence, in_memory
 from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.curves import Block
-from fdxr._families.observed import matched
+from fdxr._families.observed import observed_values
 from fdxr._messages import listing
 from fdxr.ragged._layout.axes import Hints
 from fdxr.ragged._layout.bookkeeping import BOOKKEEPING, require_variable
@@ -24,7 +24,7 @@ from fdxr.ragged._time import TimeAxis
 VISIT = "response_visit"
 
 
-def read_curves(
+def read_response_curves(
     observations: Labelled, y: Any, landmark: float | None
 ) -> tuple[Observations, xr.DataArray]:
     """The curves, and each subject's position among them: NaN if it has no points."""
@@ -61,16 +61,16 @@ def read_curves(
     return curves, position
 
 
-def with_subjects(
+def read_observed_curves(
     result: xr.Dataset, subject: Hashable, given: Any
 ) -> tuple[Observations, Floats]:
-    """``read_curves``, for the subjects and the response of a prediction."""
+    """``read_response_curves``, for the subjects and the response of a prediction."""
     name, axis = result.attrs["response"], TimeAxis.from_attrs(result.attrs)
     if isinstance(given, xr.Dataset) and name in given.variables:
         given = given, name
     ds, name, time = _own_dataset(given, subject)
     curves = observe(ds, [name], time=time, subject=subject, axis=axis)
-    return curves, matched(result, _positions(curves, subject)).values
+    return curves, observed_values(result, _positions(curves, subject)).values
 
 
 def blocks_of(blocks: BlockSequence[Block], positions: Integers) -> Block:

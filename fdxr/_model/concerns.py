@@ -29,7 +29,7 @@ _WELL_SPANNED = 0.7
 _MIN_TIMES = 6
 # Residuals are strongly skewed if their 95% point is this many times as far from their
 # median as the 5% point, and their skewness is above the second figure.
-_LOPSIDED, _SKEWNESS = 2.5, 1.5
+_TAIL_RATIO, _SKEWNESS = 2.5, 1.5
 
 
 def warn_of_moments(
@@ -125,7 +125,7 @@ def _is_skewed(residuals: np.ndarray) -> bool:
     centred = residuals - residuals.mean()
     third, second = np.mean(centred**2 * centred), np.mean(centred**2)
     return bool(
-        high - middle > _LOPSIDED * (middle - low) and third > _SKEWNESS * second**1.5
+        high - middle > _TAIL_RATIO * (middle - low) and third > _SKEWNESS * second**1.5
     )
 
 

@@ -36,7 +36,9 @@ def regress_sparse(
     max_components: Callable[[int], int],
 ) -> ModelVariables:
     """``max_components`` is a function of the number of linear predictors."""
-    design, likelihood = sample(blocks.map(_without_scores, folds.index), response)
+    design, likelihood = sampled_likelihood(
+        blocks.map(_without_scores, folds.index), response
+    )
     block = design.block
     assert block is not None
     design = ScoreDesign.of_block(block, expansion.scores(block), design.fold)
@@ -49,10 +51,10 @@ def regress_sparse(
         slopes = expansion.on_scores(arrays["beta"])
         return expansion.signals(block, slopes)[1].mean(axis=0)
 
-    return recorded(response, arrays, link, unseen_variance)
+    return likelihood_variables(response, arrays, link, unseen_variance)
 
 
-def sample(
+def sampled_likelihood(
     designs: BlockSequence[ScoreDesign], response: Response, limit: float = np.inf
 ) -> tuple[ScoreDesign, Likelihood]:
     """A random sample of the subjects with the response, or all of them, by key."""
@@ -71,10 +73,12 @@ def sample(
     )
     order = np.argsort(chosen.design.key)
     subjects = chosen.y[order, 0].astype(int)
-    return chosen.design.take(order), family.likelihood(response, subjects, _smooth)
+    return chosen.design.take(order), family.likelihood(
+        response, subjects, _response_moments
+    )
 
 
-def recorded(
+def likelihood_variables(
     response: Response,
     arrays: Results,
     link: Link,
@@ -95,7 +99,9 @@ def recorded(
     return replace(variables, attrs=attrs, features=features, coords=coords)
 
 
-def _smooth(curves: Observations) -> tuple[KarhunenLoeve, BlockSequence[Block]]:
+def _response_moments(
+    curves: Observations,
+) -> tuple[KarhunenLoeve, BlockSequence[Block]]:
     """The moments of a response that is a curve, by the default smoother."""
     smoothing = Smoothing()
     data = TrainingData.of(curves, Measurement(), smoothing, Covariates())

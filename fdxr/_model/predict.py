@@ -36,7 +36,7 @@ Item = TypeVar("Item")
 Function = Callable[..., Mapping[str, np.ndarray]]
 
 # A time within this share of a domain that came from the data gets no warning.
-_HAIR = 0.03
+_EDGE_TOLERANCE = 0.03
 
 # The attributes that predictions take from their model, for ``score`` to read.
 _OF_RESPONSE = (
@@ -139,7 +139,9 @@ class Domain:
     def of(cls, model: xr.Dataset, labels: Labels) -> Self:
         # A domain that came from the data is a little short, as every split shows.
         is_sampled = "sigma2" in model and model.attrs.get("outside") != "drop"
-        tolerance = is_sampled * (_HAIR + 3 / model.attrs["observation_count"])
+        tolerance = is_sampled * (
+            _EDGE_TOLERANCE + 3 / model.attrs["observation_count"]
+        )
         return cls(labels.grid[0], labels.grid[-1], labels.span(labels.grid), tolerance)
 
     def is_outside(self, times: Floats, tolerance: float = 0.0) -> Booleans:

@@ -15,7 +15,7 @@ from fdxr._core.arrays import Floats, Integers
 from fdxr._core.box_cox import BoxCox
 from fdxr._core.curves import fold_cuts, folds_between
 from fdxr._families import FAMILIES, Family
-from fdxr._families.protocol import Outcome, Question
+from fdxr._families.protocol import Outcome, ResponseArguments
 from fdxr._messages import counted, require_choice
 from fdxr._model.arguments import read_transform, whole_number
 from fdxr._model.labels import ModelVariables
@@ -56,7 +56,7 @@ class Response(Outcome):
         _require_family_takes(kind, transform, companions)
         cut = Landmark.read(landmark, observations.axis)
         companion = companions.get(kind.keyword or "")
-        outcome = kind.read(Question(observations, y, companion, cut.time))
+        outcome = kind.read(ResponseArguments(observations, y, companion, cut.time))
         values = given = outcome.values
         if 0 in values.shape[1:]:
             raise ValueError(f"The response is empty: {dict(values.sizes)}.")

@@ -20,7 +20,7 @@ from fdxr.exceptions import DataWarning, OutlierWarning
 _N_EXAMPLES = 3
 
 
-class Example(NamedTuple):
+class FlaggedRow(NamedTuple):
     """A row to name in a warning. The wildest sort last."""
 
     size: float
@@ -35,7 +35,7 @@ class Flagged:
     """How many of one predictor's rows were flagged, and the wildest few."""
 
     count: int
-    examples: Sequence[Example]
+    examples: Sequence[FlaggedRow]
 
     @classmethod
     def of(
@@ -48,7 +48,7 @@ class Flagged:
             -_N_EXAMPLES:
         ]
         examples = [
-            Example(
+            FlaggedRow(
                 sizes[k],
                 int(block.key[owners[k]]),
                 curves.time[rows[k]],

@@ -20,7 +20,7 @@ from fdxr._families.protocol import LikelihoodFamily
 from fdxr._model.arguments import variable_names
 from fdxr._model.labels import Labels, ModelVariables, Quantity
 from fdxr._model.landmark import Landmark
-from fdxr._model.likelihood import recorded, sample
+from fdxr._model.likelihood import likelihood_variables, sampled_likelihood
 from fdxr._model.regression import Regression, fit_responses, warn_of_fit
 from fdxr._model.response import Folds, Response
 from fdxr.apls._derivative import Derivative
@@ -178,11 +178,13 @@ def _classify(
     working: WorkingBasis,
     designs: BlockSequence[ScoreDesign],
 ) -> ModelVariables:
-    design, likelihood = sample(designs, response, _MAX_CLASSIFIED)
+    design, likelihood = sampled_likelihood(designs, response, _MAX_CLASSIFIED)
     arrays, link = discriminate(
         working, likelihood, design, n_folds, basis, max_components, n_components
     )
-    fitted = recorded(response, arrays, link, lambda: np.zeros(len(arrays["beta"])))
+    fitted = likelihood_variables(
+        response, arrays, link, lambda: np.zeros(len(arrays["beta"]))
+    )
     warn_of_fit(n_components, ["components"], fitted.arrays)
     return fitted
 

@@ -106,15 +106,15 @@ def adopt(
     sample = summary.sample
     drops = np.array([repeats_are_copies(curves) for curves in sample.curves])
     sample = sample.without(repeats(sample, drops & robust))
-    screen = Screen.fitted(given.expansion(), _plain(sample), drops)
+    screen = Screen.fitted(given.expansion(), _without_covariates(sample), drops)
     if not sample.covariates.shape[1]:
         return given, screen
 
     kept, units = sample, _Units(summary.mean, summary.deviation)
     if robust:
         kept, source = (
-            _screen_plainly(screen, sample),
-            source.map(partial(_screen_plainly, screen)),
+            _screen_marginally(screen, sample),
+            source.map(partial(_screen_marginally, screen)),
         )
         units = _Units.of(kept)
     grid, standard = given.grid, units.inverse().rescaled(given.joint)
@@ -137,13 +137,13 @@ def adopt(
     return moments, Screen.fitted(moments.expansion(), sample, drops)
 
 
-def _plain(block: Block) -> Block:
+def _without_covariates(block: Block) -> Block:
     return replace(block, covariates=block.covariates[:, :0])
 
 
-def _screen_plainly(screen: Screen, block: Block) -> Block:
+def _screen_marginally(screen: Screen, block: Block) -> Block:
     """Screen a block by moments that know nothing of its covariates."""
-    return replace(screen(_plain(block)), covariates=block.covariates)
+    return replace(screen(_without_covariates(block)), covariates=block.covariates)
 
 
 def _trial(sample: Block) -> Block:
@@ -281,7 +281,10 @@ def _with_likeliest_noise(
     """The moments with the ``sigma2`` that best adds to the known errors."""
     from scipy.optimize import minimize_scalar  # Slow to import.
 
-    expansion, sample = SmoothedMoments(grid, moments).expansion(), _plain(data.sample)
+    expansion, sample = (
+        SmoothedMoments(grid, moments).expansion(),
+        _without_covariates(data.sample),
+    )
 
     def deviance(log_sigma2: float) -> float:
         noise = NoiseModel(np.exp([log_sigma2]))

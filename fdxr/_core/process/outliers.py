@@ -52,8 +52,8 @@ class Screen:
         """
         aside = [np.zeros(len(curves.time), bool) for curves in sample.curves]
         residuals = [each.standardised for each in expansion.left_out(sample, aside)]
-        doubt = _MIN_CUTOFF * np.array(list(map(_scale, residuals)))
-        aside = cls(expansion, doubt, drops).outliers(sample)
+        provisional = _MIN_CUTOFF * np.array(list(map(_scale, residuals)))
+        aside = cls(expansion, provisional, drops).outliers(sample)
         if any(flags.any() for flags in aside):
             residuals = [
                 each.standardised for each in expansion.left_out(sample, aside)

@@ -37,7 +37,7 @@ def condition(
     Returns the means and the covariances' lower triangles, packed by rows.
     """
     n_subjects, rank = start.shape[1] - 1, loadings.shape[1]
-    nodes, points = _room(start)
+    nodes, points = _workspace(start)
     means = np.zeros((n_subjects, size))
     packed = np.zeros((n_subjects, size * (size + 1) // 2 if with_covariance else 0))
     # Up to here it is cheaper to factorise the points' covariance than the scores'.
@@ -102,7 +102,7 @@ def krige(
     covariance V, and the sum of log det V. All are in units of sigma.
     """
     n_subjects, rank = start.shape[1] - 1, loadings.shape[1]
-    nodes, points = _room(start)
+    nodes, points = _workspace(start)
     means, variances = np.zeros(len(target_time)), np.zeros(len(target_time))
     squares, log_det, det = np.zeros(n_subjects), 0.0, 1.0
     max_points = 2 * rank
@@ -161,8 +161,8 @@ def krige(
 
 
 @subroutine
-def _room(start: Integers) -> tuple[Indices, Floats]:
-    """Room for the fullest subject's nodes, and its shares, residuals and noise."""
+def _workspace(start: Integers) -> tuple[Indices, Floats]:
+    """Arrays for the fullest subject's nodes, and its shares, residuals and noise."""
     most = 0
     for i in range(start.shape[1] - 1):
         n = 0
@@ -185,7 +185,7 @@ def _gather(
     nodes: Indices,
     points: Floats,
 ) -> int:
-    """Fill that room with a subject's points, of all the predictors, and count them."""
+    """Fill them with a subject's points, of all the predictors, and count them."""
     n = 0
     for j in range(len(start)):
         for at in range(np.uint32(start[j, i]), np.uint32(start[j, i + 1])):

@@ -130,16 +130,18 @@ def _clock(grid: Floats, times: Floats) -> Floats:
 def _on_grid(
     parameters: Floats, weight: float, clock: Floats, scale: float, sigma2: float
 ) -> LocalVariation:
-    x, reach = 2 * clock - 1, _MIN_RANGE + np.exp(parameters[_RANGE])
+    x, time_scale = 2 * clock - 1, _MIN_RANGE + np.exp(parameters[_RANGE])
     level, tilt, slope = scale * np.array(_line(parameters))
     deviation = scale * np.exp(legendre.legval(x, parameters[_PROCESS]))
     # The process is an autoregression on the nodes, and linear between them.
     nodes = clock if len(clock) <= _N_NODES else np.linspace(0, 1, _N_NODES)
     steps = np.diff(nodes, prepend=-np.inf)
-    decay = np.triu(np.exp(-np.abs(nodes - nodes[:, None]) / reach))
-    process = np.sqrt(-np.expm1(-2 * steps / reach))[:, None] * decay
+    decay = np.triu(np.exp(-np.abs(nodes - nodes[:, None]) / time_scale))
+    process = np.sqrt(-np.expm1(-2 * steps / time_scale))[:, None] * decay
     # What it does between nodes is as good as noise.
-    between = deviation**2 * np.interp(clock, nodes, np.gradient(nodes)) / (3 * reach)
+    between = (
+        deviation**2 * np.interp(clock, nodes, np.gradient(nodes)) / (3 * time_scale)
+    )
     return LocalVariation(
         weight,
         np.r_[
@@ -169,7 +171,7 @@ class _LocalData:
     def innovations(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Prediction errors and their variances, for each column of parameters."""
         level, tilt, slope = _line(parameters)
-        reach = _MIN_RANGE + np.exp(parameters[_RANGE])
+        time_scale = _MIN_RANGE + np.exp(parameters[_RANGE])
         noise = self.sigma2 * np.exp(2 * self.cubics @ parameters[_NOISE])
         return _kalman(
             self.start,
@@ -179,7 +181,7 @@ class _LocalData:
                 [level**2, level * tilt, tilt**2 + slope**2, self.weight(parameters)]
             ),
             np.exp(self.cubics @ parameters[_PROCESS]),
-            np.exp(-self.gaps[:, None] / reach),
+            np.exp(-self.gaps[:, None] / time_scale),
             noise + self.known_variance,
         )
 

@@ -49,7 +49,7 @@ class MomentUncertainty:
         basis, penalty, noise_share = _basis(expansion)
         probe = _PROBE * noise_share / sample.counts.max()
         probed = cls(basis * np.sqrt(probe)[:, None, None], expansion.noise.sigma2)
-        likelihood = _Likelihood.of(probed.inflate(expansion), sample)
+        likelihood = _VarianceDerivatives.of(probed.inflate(expansion), sample)
 
         # The added variances, in units of the basis, and last the noise's rise.
         added = slice(expansion.rank, None)
@@ -82,7 +82,7 @@ class MomentUncertainty:
 
 
 @dataclass(frozen=True)
-class _Likelihood:
+class _VarianceDerivatives:
     """The log likelihood's derivatives in the log variances of the scores and noise.
 
     With H the scores' functions at a subject's times, they all follow from W = H'

@@ -20,7 +20,7 @@ _WEIGHTS = np.array([1, 2, 4, 8, 16, 50, 1e6])
 # The squared scale at which each t has the same 80% interval as the normal.
 _MATCHED = (ndtri(0.9) / stdtrit(_DF, 0.9)) ** 2
 _PRIOR_PRECISION = np.r_[1.0, 8, 8, 8, 8, 8]
-_DOUBT = 4.0  # the deviance that each departure from normal errors must gain
+_MIN_GAIN = 4.0  # the deviance that each departure from normal errors must gain
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class Tails:
         for _ in range(3):
             squares = by_weight * np.exp(-design @ coefficients)
             of_weight = _deviance(squares, _DF[k], _MATCHED[k]) + log_scales
-            w = int(np.argmin(of_weight + _DOUBT * (_WEIGHTS[-1] > _WEIGHTS)))
+            w = int(np.argmin(of_weight + _MIN_GAIN * (_WEIGHTS[-1] > _WEIGHTS)))
             of_df = _deviance(squares[w], _DF[:, None], _MATCHED[:, None])
-            k = int(np.argmin(of_df + _DOUBT * (_DF[-1] > _DF)))
+            k = int(np.argmin(of_df + _MIN_GAIN * (_DF[-1] > _DF)))
             for _ in range(2):
                 scaled = by_weight[w] * np.exp(-design @ coefficients) / _MATCHED[k]
                 coefficients += _scoring_step(design, scaled, _DF[k], coefficients)
@@ -80,7 +80,7 @@ class Tails:
         centre = design[:, 1:].mean(axis=0) @ coefficients[1:]
         effect = design[:, 1:] @ coefficients[1:] - centre
         wald = effect @ effect * _DF[k] / (2 * (_DF[k] + 3))
-        kept = max(1 - (_DOUBT + len(coefficients)) / max(wald, 1e-9), 0.0)
+        kept = max(1 - (_MIN_GAIN + len(coefficients)) / max(wald, 1e-9), 0.0)
         coefficients[1:] *= kept
         coefficients[0] += (1 - kept) * centre + np.log(_MATCHED[k])
         # The scale is itself estimated, which lengthens the tails.

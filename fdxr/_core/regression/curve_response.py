@@ -28,9 +28,9 @@ class ScoreLikelihood(Likelihood):
     mean: Floats  # a, (subject, score)
     covariance: Floats  # P, (subject, score, score)
     residual: Floats  # R
-    # The log likelihood is -(constant - 2 pull'm + m' weights m) / 2.
+    # The log likelihood is -(constant - 2 cross'm + m' weights m) / 2.
     weights: Floats
-    pull: Floats
+    cross: Floats
 
     @classmethod
     def of(cls, expansion: KarhunenLoeve, block: Block) -> Self:
@@ -54,7 +54,7 @@ class ScoreLikelihood(Likelihood):
         return np.vecdot(self.loadings @ self.residual, self.loadings) + later
 
     def take(self, subjects: Integers) -> Self:
-        names = ("mean", "covariance", "weights", "pull")
+        names = ("mean", "covariance", "weights", "cross")
         return replace(self, **{name: getattr(self, name)[subjects] for name in names})
 
     def index_priors(self) -> list[Floats]:
@@ -64,13 +64,13 @@ class ScoreLikelihood(Likelihood):
 
     def loss(self, indices: Floats) -> float:
         quadratic = np.vdot(
-            Weights(self.weights).times(indices) - 2 * self.pull, indices
+            Weights(self.weights).times(indices) - 2 * self.cross, indices
         )
         return float(self._constant + quadratic) / 2
 
     def derivatives(self, indices: Floats) -> tuple[Floats, Information]:
         weights = Weights(self.weights)
-        return self.pull - weights.times(indices), weights
+        return self.cross - weights.times(indices), weights
 
     def updated(self, indices: Floats, variance: Floats) -> Self:
         """Steps of EM for R, which takes in the unseen part of the predictors."""
@@ -84,7 +84,7 @@ class ScoreLikelihood(Likelihood):
             solved = np.linalg.solve(self.covariance + learnt @ residual, sides)
             weights = (solved[..., :-1] + solved[..., :-1].mT) / 2
             fitted = replace(
-                self, residual=residual, weights=weights, pull=solved[..., -1]
+                self, residual=residual, weights=weights, cross=solved[..., -1]
             )
         return fitted
 
@@ -92,4 +92,6 @@ class ScoreLikelihood(Likelihood):
     def _constant(self) -> float:
         """That which makes the loss about zero for each subject's own best fit."""
         weights = self.weights + 1e-6 * np.eye(len(self.residual))
-        return float(np.vdot(self.pull, np.linalg.solve(weights, self.pull[..., None])))
+        return float(
+            np.vdot(self.cross, np.linalg.solve(weights, self.cross[..., None]))
+        )

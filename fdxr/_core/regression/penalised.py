@@ -39,7 +39,7 @@ _CLEARLY_BETTER, _NO_DIFFERENT = 6.0, 0.1
 
 
 @dataclass(frozen=True)
-class _Posterior:
+class _PenalisedFit:
     likelihood: Likelihood
     slopes: Floats  # (split, index, score)
     covariance: Floats  # (reported, feature, feature), of the fit to all the subjects
@@ -61,21 +61,21 @@ def regress_by_likelihood(
         likelihood.loadings,
         expansion.eigenvalues,
     )
-    posterior = _posterior(expansion, likelihood, design, n_folds)
+    fit = _penalised_fit(expansion, likelihood, design, n_folds)
 
     # Project each split's slopes on its first 0, 1, 2, ... basis functions.
     deviation = np.sqrt(eigenvalues)
-    v_c = loadings @ posterior.slopes * deviation
+    v_c = loadings @ fit.slopes * deviation
     bases = np.stack([basis_of.shared(eigenvalues, v, max_components) for v in v_c])
     on_scores = bases * deviation
     squares = np.maximum(np.vecdot(on_scores, on_scores), np.finfo(float).tiny)
-    coefficients = posterior.slopes @ on_scores.mT / squares[:, None]
+    coefficients = fit.slopes @ on_scores.mT / squares[:, None]
     path = partial_sums(on_scores[:, None], coefficients).swapaxes(1, 2)
 
     if n_components is not None:
         n_components = int(n_available(bases[-1], n_components))
     link = fit_link(
-        posterior.likelihood,
+        fit.likelihood,
         design,
         path,
         n_components,
@@ -84,12 +84,12 @@ def regress_by_likelihood(
     )
     whole, slope = (
         link.scale * loadings @ each
-        for each in (posterior.slopes[-1], path[-1, link.n_components])
+        for each in (fit.slopes[-1], path[-1, link.n_components])
     )
     basis = expansion.slope(bases[-1])
     results = link_results(link, basis, loadings @ coefficients[-1])
     results["v_c"] = expansion.cross_covariance(whole)
-    covariance = max(link.scale, 1.0) ** 2 * posterior.covariance
+    covariance = max(link.scale, 1.0) ** 2 * fit.covariance
     return results | _errors(expansion, design, link, slope, whole, covariance), link
 
 
@@ -175,9 +175,9 @@ def _errors(
     return results
 
 
-def _posterior(
+def _penalised_fit(
     expansion: KarhunenLoeve, likelihood: Likelihood, design: ScoreDesign, n_folds: int
-) -> _Posterior:
+) -> _PenalisedFit:
     """Each split's slopes. The prior is chosen once, on all the subjects."""
     n, n_indices = design.n_unpenalised, likelihood.loadings.shape[1]
     width = min(expansion.rank, max(_MAX_SLOPES // n_indices, _MIN_SCORES))
@@ -215,7 +215,7 @@ def _posterior(
     slopes = by_split[:, :-1].reshape(-1, *problem.shape) @ to_scores[n:].T
     covariance = to_scores @ problem.covariance(information) @ to_scores.T
     likelihood = likelihood.updated(indices, np.zeros_like(indices))
-    return _Posterior(likelihood, slopes, covariance)
+    return _PenalisedFit(likelihood, slopes, covariance)
 
 
 def _prior(

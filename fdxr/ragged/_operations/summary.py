@@ -23,7 +23,7 @@ _MAX_VARIABLES = 20
 
 
 @dataclass(frozen=True)
-class _Totals:
+class _ColumnTotals:
     """Of the time, and then of each variable. Those of blocks add up."""
 
     n_missing: np.ndarray
@@ -88,7 +88,7 @@ def summary(ds: xr.Dataset, *, time: str | None = None) -> str:
     shown = names[:_MAX_VARIABLES]
     partition, rows = layout.rows([observed[name] for name in shown], layout.axis)
     totals = functools.reduce(
-        _Totals.__add__, partition.collect(partition.map(_Totals.of, rows))
+        _ColumnTotals.__add__, partition.collect(partition.map(_ColumnTotals.of, rows))
     )
     width = max(map(len, map(str, shown)), default=0)
     variables = [
@@ -134,7 +134,7 @@ def _visits(counts: np.ndarray) -> str:
     return f"{counts.sum():,} in all; {each}"
 
 
-def _time(axis: TimeAxis, totals: _Totals) -> str:
+def _time(axis: TimeAxis, totals: _ColumnTotals) -> str:
     ends = [totals.lowest[0], totals.highest[0]]
     notes = [counted(totals.n_ties, "tie") if totals.n_ties else "no ties"]
     if totals.n_missing[0]:
@@ -151,7 +151,7 @@ def _time(axis: TimeAxis, totals: _Totals) -> str:
     return f"{axis.name!r} {span}; {', '.join(notes)}"
 
 
-def _values(variable: xr.Variable, totals: _Totals, position: int) -> str:
+def _values(variable: xr.Variable, totals: _ColumnTotals, position: int) -> str:
     n_missing = totals.n_missing[position]
     if n_missing == variable.size:
         return "all missing"

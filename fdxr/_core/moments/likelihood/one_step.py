@@ -54,7 +54,7 @@ class Gradient(Additive):
 
 
 @dataclass(frozen=True)
-class Information(Additive):
+class FisherSums(Additive):
     """The parts of the Fisher information, for the same coefficients."""
 
     n_observations: float
@@ -109,7 +109,7 @@ class Estimate:
         mean, n = MeanEquations.of(deviance, regressors), deviance.n_observations
         return GradientAndInformation(
             Gradient(n, deviance.covariance_gradient, mean.xty, deviance.squares),
-            Information(
+            FisherSums(
                 n,
                 mean.information,
                 deviance.products(),
@@ -122,7 +122,7 @@ class Estimate:
 @dataclass(frozen=True)
 class GradientAndInformation(Additive):
     gradient: Gradient
-    information: Information
+    information: FisherSums
 
     @property
     def mean(self) -> MeanEquations:
