@@ -126,12 +126,16 @@ class BlockSequence(Generic[Item]):
         arguments = [(List(*(TaskRef((source.name, b)) for b in g)),) for g in groups]
         return BlockSequence(_calls(join, arguments, source), tuple(sizes), self.lazy)
 
-    def total(self, summarise: Callable[[Item], AnySummary], /) -> AnySummary:
-        """Make one pass: the sum of ``summarise(item)`` over all blocks."""
-        if self._is_one_item and not _show_progress.get():
-            return summarise(self._content)
-        total = _sum_over_blocks(_map_tiles(summarise, self._graph))
-        return compute(total.to_delayed().item(), local=not self.lazy)[0]
+    def total(
+        self, summarise: Callable[..., AnySummary], /, *others: "BlockSequence[Any]"
+    ) -> AnySummary:
+        """Make one pass: the sum of ``summarise(item, *other_items)`` over blocks."""
+        inputs = (self, *others)
+        if all(each._is_one_item for each in inputs) and not _show_progress.get():
+            return summarise(*(each._content for each in inputs))
+        tiles = _map_tiles(summarise, *(each._graph for each in inputs))
+        total, is_local = _sum_over_blocks(tiles), not any(each.lazy for each in inputs)
+        return compute(total.to_delayed().item(), local=is_local)[0]
 
     def fit(
         self,

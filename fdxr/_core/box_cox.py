@@ -1,5 +1,6 @@
 """Power transforms of skewed values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,18 @@ class BoxCox:
                 return np.exp(z)
             base = z if self.is_plain else 1 + self.power * z
             return np.maximum(base, 0.0) ** (1 / self.power)
+
+    def untransformed(self, interval: Mapping[str, Floats]) -> dict[str, Floats]:
+        """A prediction and its interval, back on the original scale.
+
+        The prediction becomes a median. The standard error becomes half of the range
+        that one standard error either way covers.
+        """
+        centre, error = interval["prediction"], interval["standard_error"]
+        with np.errstate(invalid="ignore"):  # A negative power can reach infinity.
+            spread = self.inverse(centre + error) - self.inverse(centre - error)
+        back = {key: self.inverse(values) for key, values in interval.items()}
+        return back | {"standard_error": spread / 2}
 
     def derivative(self, x: Floats) -> Floats:
         """Of ``forward``."""

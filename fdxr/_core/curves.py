@@ -58,6 +58,14 @@ class Curves:
         """The subject of each row."""
         return np.repeat(np.arange(len(self)), self.counts)
 
+    def owner_of(self, rows: Integers) -> Integers:
+        """``owner[rows]``, which is quicker for a few rows."""
+        return np.searchsorted(self.start, rows, side="right") - 1
+
+    def count_of(self, flags: Booleans) -> Integers:
+        """How many of each subject's rows are flagged."""
+        return np.bincount(self.owner_of(np.flatnonzero(flags)), minlength=len(self))
+
     def take(self, subjects: Integers | slice) -> Self:
         """These subjects, in this order."""
         rows: Integers | slice
@@ -170,6 +178,10 @@ class Block:
         """All the subjects, but only these with their observations."""
         kept = tuple(c.where(np.repeat(is_kept, c.counts)) for c in self.curves)
         return replace(self, curves=kept)
+
+    def no_flags(self) -> list[Booleans]:
+        """False for each row of each predictor."""
+        return [np.zeros(len(curves.time), bool) for curves in self.curves]
 
     def without(self, flags: Sequence[Booleans]) -> Self:
         """All the subjects, less the rows that are flagged for each predictor."""

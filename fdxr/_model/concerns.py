@@ -151,7 +151,7 @@ def warn_of_stray_times(
         if gaps[k] > max(
             0.25 * (usual[1] - usual[0]), 3 * (inward[k + 1] - inward[k + 11])
         ):
-            found = blocks.map(partial(_SubjectsAt.of, extreme), subjects).total(_same)
+            found = blocks.total(partial(_SubjectsAt.of, extreme), subjects)
             edge = labels.axis.text(sign * inward[k + 1])
             row = place(found.first, labels.axis, extreme)
             warn(
@@ -182,7 +182,3 @@ class _SubjectsAt:
     @property
     def first(self) -> Any:
         return min(self.found, key=lambda pair: pair[0])[1]
-
-
-def _same(summary: _SubjectsAt) -> _SubjectsAt:
-    return summary

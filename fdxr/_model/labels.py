@@ -178,10 +178,7 @@ class Labels:
             # A family's own dimension, such as the classes', has a coordinate too.
             is_taken = name == self.subject != "subject" and name in dims - {"time"}
             if uses[name] > 1 or is_taken:
-                raise ValueError(
-                    f"The result needs the name {name!r} for something else. Rename "
-                    f"yours first: .rename({{{name!r}: '{name}_'}})."
-                )
+                raise name_in_use(name)
 
     def _dims(self, name: str) -> list[Hashable]:
         time = self.axis.name
@@ -241,6 +238,13 @@ class Labels:
         if formula in quantities:
             return quantities[formula].units
         return " ".join(_unit_term(quantity) + power for quantity, power in factors)
+
+
+def name_in_use(name: Hashable) -> ValueError:
+    return ValueError(
+        f"The result needs the name {name!r} for something else. Rename yours first: "
+        f".rename({{{name!r}: '{name}_'}})."
+    )
 
 
 def stored_units(model: xr.Dataset) -> Units:

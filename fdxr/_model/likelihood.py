@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -68,9 +67,7 @@ def sampled_likelihood(
     by_block = BlockSequence.cut(has_response, designs.sizes)
     # Keys are uniform, so the lowest lie below this. A block drops the rest at once.
     bound = (size + 8 * np.sqrt(size)) / has_response.sum() * 2.0**64
-    chosen = designs.map(partial(_subsample, size, bound), by_block, firsts).total(
-        _itself
-    )
+    chosen = designs.total(partial(_subsample, size, bound), by_block, firsts)
     order = np.argsort(chosen.design.key)
     subjects = chosen.y[order, 0].astype(int)
     return chosen.design.take(order), family.likelihood(
@@ -121,7 +118,3 @@ def _subsample(
     (subjects,) = np.nonzero(has_response & (design.key < bound))
     positions = np.array(first + subjects[:, None], float)
     return Subsample.of(design.take(subjects), positions, size)
-
-
-def _itself(summary: Any) -> Any:
-    return summary

@@ -31,11 +31,7 @@ class Measurement:
         cls, names: Sequence[str], x_transform: Any, noise_sd: Any, moments: Any = None
     ) -> Self:
         """From the user's keywords. Given ``moments`` bring their own by default."""
-        transforms = {
-            name: transform
-            for name, given in _by_predictor("x_transform", x_transform, names).items()
-            if (transform := read_transform("x_transform", given)) is not None
-        }
+        transforms = _transforms(_by_predictor("x_transform", x_transform, names))
         errors = _by_predictor("noise_sd", noise_sd, names)
         if not all(isinstance(each, str) for each in errors.values()):
             raise TypeError(
@@ -60,11 +56,7 @@ class Measurement:
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[Any, Any]) -> Self:
-        transforms = {
-            name: transform
-            for name, given in json.loads(attrs.get("x_transform", "{}")).items()
-            if (transform := read_transform("x_transform", given)) is not None
-        }
+        transforms = _transforms(json.loads(attrs.get("x_transform", "{}")))
         return cls(transforms, json.loads(attrs.get("noise_sd", "{}")))
 
     def to_variables(self) -> ModelVariables:
@@ -103,17 +95,11 @@ class Measurement:
     def untransformed(
         self, name: str, interval: Mapping[str, Floats]
     ) -> dict[str, Floats]:
-        """A predictor's prediction and interval, back in the user's units.
-
-        The prediction becomes a median. The standard error becomes half of the range
-        that one standard error either way covers.
-        """
-        if (transform := self.transforms.get(name)) is None:
-            return dict(interval)
-        centre, error = interval["prediction"], interval["standard_error"]
-        back = {key: transform.inverse(values) for key, values in interval.items()}
-        spread = transform.inverse(centre + error) - transform.inverse(centre - error)
-        return back | {"standard_error": spread / 2}
+        """A predictor's prediction and interval, back in the user's units."""
+        transform = self.transforms.get(name)
+        return (
+            dict(interval) if transform is None else transform.untransformed(interval)
+        )
 
     def _prepared(
         self, names: Sequence[str], axis: TimeAxis, block: Block, subjects: Any
@@ -143,8 +129,16 @@ class Measurement:
         return replace(block, curves=tuple(prepared))
 
 
+def _transforms(given: Mapping[str, Any]) -> dict[str, BoxCox]:
+    read = {name: read_transform("x_transform", each) for name, each in given.items()}
+    return {name: each for name, each in read.items() if each is not None}
+
+
 def _transformed_variance(transform: BoxCox, value: Floats, variance: Floats) -> Floats:
-    """By the delta method, held finite at zero by a slope one deviation above it."""
+    """By the delta method.
+
+    The slope may be infinite at zero, so it is taken at least a standard error away.
+    """
     at = np.maximum(value, np.sqrt(variance))
     return variance * transform.derivative(np.where(at > 0, at, 1.0)) ** 2
 

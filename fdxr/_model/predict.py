@@ -343,9 +343,9 @@ class NewCurves(NewSubjects[Block]):
 def _count_outside(domain: Domain, block: Block) -> tuple[Integers, bool]:
     counts, is_far = np.zeros(len(block), int), False
     for curves in block.curves:
-        rows = np.flatnonzero(domain.is_outside(curves.time))
-        np.add.at(counts, np.searchsorted(curves.start, rows, side="right") - 1, 1)
-        is_far |= bool(domain.is_far(curves.time[rows]).any())
+        is_outside = domain.is_outside(curves.time)
+        counts += curves.count_of(is_outside)
+        is_far |= bool(domain.is_far(curves.time[is_outside]).any())
     return counts, is_far
 
 

@@ -22,7 +22,7 @@ _TAIL_RATIO = 4.0
 
 
 def transformed(y: xr.DataArray, transform: BoxCox) -> xr.DataArray:
-    """Y on the transform's scale, with units that say so. A lazy y stays so."""
+    """The response on the transform's scale, with units that say so. A lazy y stays so."""
     subject = y.dims[0]
     labels = y[subject].variable.to_base_variable()
     if y.chunks is not None:  # dask cannot choose chunks for text.
@@ -58,22 +58,12 @@ def in_users_units(
     block: Any,
     **model: Floats,
 ) -> dict[str, Floats]:
-    """Undo the transform. The prediction becomes a median, and the ends stay exact."""
-    result = dict(predict(block, **model))
-    centre, error = result["prediction"], result.pop("standard_error")
-    with np.errstate(invalid="ignore"):  # A negative power can reach infinity.
-        error = (
-            transform.inverse(centre + error) - transform.inverse(centre - error)
-        ) / 2
-    return {n: transform.inverse(v) for n, v in result.items()} | {
-        "standard_error": error
-    }
+    return transform.untransformed(predict(block, **model))
 
 
 def warn_of_values(y: xr.DataArray, transform: BoxCox | None) -> None:
     """Warn of wild values and of strong skew in y, which is as the user gave it."""
-    is_many = y.ndim > 1 and (is_lazy(y.data) or y[:1].size > _MAX_CHECKED)
-    if is_many:
+    if y.ndim > 1 and (is_lazy(y.data) or y[:1].size > _MAX_CHECKED):
         return
     y = y.compute()
     for index in np.ndindex(y.shape[1:]):

@@ -11,7 +11,7 @@ import numpy as np
 from fdxr._blocks import Array, BlockSequence
 from fdxr._core.arrays import Integers
 from fdxr._core.curves import Block
-from fdxr._core.process.outliers import Screen
+from fdxr._core.process.outliers import Flags, Screen
 from fdxr._messages import counted, rounded, warn
 from fdxr._model.labels import Labels
 from fdxr._model.measurement import Measurement, place
@@ -42,7 +42,7 @@ class Flagged:
         cls, block: Block, j: int, flags: np.ndarray, centre: float, subjects: Any
     ) -> Self:
         curves, rows = block.curves[j], np.flatnonzero(flags)
-        owners = np.searchsorted(curves.start, rows, side="right") - 1
+        owners = curves.owner_of(rows)
         sizes = np.abs(curves.value[rows] - centre)
         wildest = np.lexsort((curves.time[rows], block.key[owners], sizes))[
             -_N_EXAMPLES:
@@ -143,22 +143,16 @@ class ScreenedBlock:
         outliers = screen.outliers(distinct)
         counts = np.zeros(len(block), np.int64)
         for curves, flags in zip(distinct.curves, outliers, strict=True):
-            np.add.at(
-                counts,
-                np.searchsorted(curves.start, np.flatnonzero(flags), "right") - 1,
-                1,
-            )
-        centres = list(enumerate(screen.expansion.mu.mean(axis=1)))
-        findings = Findings(
-            [
-                Flagged.of(block, j, repeats[j], centre, subjects)
-                for j, centre in centres
-            ],
-            [
-                Flagged.of(distinct, j, outliers[j], centre, subjects)
-                for j, centre in centres
-            ],
-        )
+            counts += curves.count_of(flags)
+        centres = screen.expansion.mu.mean(axis=1)
+
+        def flagged(rows: Block, flags: Flags) -> list[Flagged]:
+            return [
+                Flagged.of(rows, j, flags[j], centre, subjects)
+                for j, centre in enumerate(centres)
+            ]
+
+        findings = Findings(flagged(block, repeats), flagged(distinct, outliers))
         return cls(distinct.without(outliers), counts, findings)
 
 

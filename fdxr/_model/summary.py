@@ -142,10 +142,16 @@ def _covariates(effects: xr.Dataset, attrs: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {b:.3g} (SE {se:.2g})" for name, b, se in rows)
 
 
+def cv_error_in_use(model: xr.Dataset) -> xr.DataArray:
+    """The error by number of components: for fcs, at the truncation that it chose."""
+    error = model["cv_error"]
+    if "truncation" not in error.dims:
+        return error
+    return error.sel(truncation=model["n_eigenfunctions"].clip(1))
+
+
 def _fit(fit: xr.Dataset, attrs: Mapping[str, Any]) -> str:
-    error = fit["cv_error"]
-    if "truncation" in error.dims:
-        error = error.sel(truncation=fit["n_eigenfunctions"].clip(1))
+    error = cv_error_in_use(fit)
     baseline = error.isel(n_terms=0)
     chosen = error.isel(n_terms=fit["n_components"])
     explained = 1 - chosen / baseline.where(baseline > 0)

@@ -11,6 +11,7 @@ import xarray as xr
 from fdxr._families import family_of
 from fdxr._model.labels import Labels
 from fdxr._model.storage import open_model, select_responses
+from fdxr._model.summary import cv_error_in_use
 from fdxr.plot._canvas import (
     colour_scale,
     count_ticks,
@@ -281,9 +282,7 @@ def _link(model: xr.Dataset, ax: "Axes") -> None:
 
 
 def _cross_validation(model: xr.Dataset, ax: "Axes") -> None:
-    error = model["cv_error"]
-    if "truncation" in error.dims:
-        error = error.sel(truncation=max(int(model["n_eigenfunctions"]), 1))
+    error = cv_error_in_use(model)
     chosen = error.sel(n_terms=model["n_components"])
     ax.plot(error["n_terms"], error, "o-")
     ax.plot(chosen["n_terms"], chosen, "o", ms=12, mfc="none", c="C3", label="in use")

@@ -50,14 +50,15 @@ class Screen:
         Wild values inflate the model's variances, and their neighbours' residuals. So
         the residuals get a scale of their own, and doubtful rows predict no others.
         """
-        aside = [np.zeros(len(curves.time), bool) for curves in sample.curves]
-        residuals = [each.standardised for each in expansion.left_out(sample, aside)]
+
+        def standardised(aside: Flags) -> list[Floats]:
+            return [each.standardised for each in expansion.left_out(sample, aside)]
+
+        residuals = standardised(sample.no_flags())
         provisional = _MIN_CUTOFF * np.array(list(map(_scale, residuals)))
-        aside = cls(expansion, provisional, drops).outliers(sample)
-        if any(flags.any() for flags in aside):
-            residuals = [
-                each.standardised for each in expansion.left_out(sample, aside)
-            ]
+        doubtful = cls(expansion, provisional, drops).outliers(sample)
+        if any(flags.any() for flags in doubtful):
+            residuals = standardised(doubtful)
         return cls(expansion, np.array(list(map(_cutoff, residuals))), drops)
 
     def __call__(self, block: Block) -> Block:
@@ -68,7 +69,7 @@ class Screen:
         return repeats(block, self.drops_repeats)
 
     def outliers(self, block: Block) -> Flags:
-        flags = [np.zeros(len(curves.time), bool) for curves in block.curves]
+        flags = block.no_flags()
         # No squared residual exceeds its subject's squared distance.
         distances = self.expansion.distances(block).squared
         subjects = np.flatnonzero(distances > self.cutoff.min() ** 2)
@@ -195,7 +196,7 @@ def suspects(curves: Curves) -> Booleans:
 
 def repeats(block: Block, wanted: Booleans) -> Flags:
     """The rows that have the subject, time and value of an earlier one."""
-    flags = [np.zeros(len(curves.time), bool) for curves in block.curves]
+    flags = block.no_flags()
     for j in np.flatnonzero(wanted):
         rows, differences = _ties(block.curves[j])
         flags[j][rows[differences == 0]] = True

@@ -156,20 +156,15 @@ class PredictiveModel:
         n_rows = _TAIL_ROWS * len(sample.curves)
         n_subjects = np.searchsorted(np.cumsum(sample.counts), n_rows)
         block = sample.take(slice(max(n_subjects, _MIN_SUBJECTS)))
-        nothing = [np.zeros(len(curves.time), bool) for curves in block.curves]
         squared, fits = self.refined.distances(block).squared, []
-        for curves, left_out in zip(
-            block.curves, self.refined.left_out(block, nothing), strict=True
-        ):
+        by_predictor = self.refined.left_out(block, block.no_flags())
+        for curves, left_out in zip(block.curves, by_predictor, strict=True):
             residual, owner = left_out.standardised, curves.owner
-            others = (
-                np.maximum(squared[owner] - residual**2, 0),
-                block.counts[owner] - 1,
-            )
+            of_others = np.maximum(squared[owner] - residual**2, 0)
+            n_others = block.counts[owner] - 1
             predicted = curves.value - left_out.residual
-            fits.append(
-                Tails.fitted(residual, predicted, curves.time, *others).to_array()
-            )
+            tails = Tails.fitted(residual, predicted, curves.time, of_others, n_others)
+            fits.append(tails.to_array())
         return np.array(fits)
 
 

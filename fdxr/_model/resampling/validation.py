@@ -20,6 +20,7 @@ from fdxr._messages import (
     warn_again,
 )
 from fdxr._model.arguments import OUTSIDE, require_level
+from fdxr._model.labels import name_in_use
 from fdxr._model.predict_linear import own_times
 from fdxr._model.resampling.refitting import (
     FitFunction,
@@ -183,10 +184,7 @@ class _Validation:
         known = {**response.family.held_out(response), "fold": fold}
         for name, variable in known.items():
             if name in {*y.dims, *y.coords}:
-                raise ValueError(
-                    f"The result needs the name {name!r} for something else. Rename "
-                    f"yours first: .rename({{{name!r}: '{name}_'}})."
-                )
+                raise name_in_use(name)
             attrs = {"long_name": VALIDATION[name].meaning}
             if VALIDATION[name].units and "units" in y.attrs:
                 attrs["units"] = y.attrs["units"]
