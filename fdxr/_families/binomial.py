@@ -48,7 +48,7 @@ _MAX_STEPS = 100
 
 
 class Binomial(LeastSquaresFamily, LikelihoodFamily):
-    """Sparse curves take the route of least squares, and complete ones the other."""
+    """Fitted by least squares for sparse curves, and by likelihood for ``apls``."""
 
     name = "binomial"
     predicts_probability = True

@@ -75,10 +75,8 @@ class Cox(LikelihoodFamily):
                 f"{y.name!r} is infinite for {offenders(time, np.isinf(time))}. Give "
                 "the time at which a subject without the event was last followed."
             )
-        excluded, time = (
-            time <= landmark,
-            time.where((time > landmark) & event.notnull()),
-        )
+        excluded = time <= landmark
+        time = time.where((time > landmark) & event.notnull())
         if not (event == 1).any():
             raise ValueError(
                 f"No subject has the event: {event.name!r} is never 1 or True. A "
@@ -105,10 +103,9 @@ class Cox(LikelihoodFamily):
         return time.assign_attrs(outcome.axis.to_attrs())
 
     def schema(self, attrs: Attrs) -> Mapping[str, Variable]:
-        share = replace(
-            along(None)["y_mean"], meaning="share of subjects with the event"
-        )
-        return along(None) | {"y_mean": share} | SURVIVAL | SURVIVAL_PREDICTION
+        schema = along(None)
+        share = replace(schema["y_mean"], meaning="share of subjects with the event")
+        return schema | {"y_mean": share} | SURVIVAL | SURVIVAL_PREDICTION
 
     def likelihood(
         self, outcome: Outcome, subjects: Integers, moments_of: ResponseMoments
@@ -132,10 +129,9 @@ class Cox(LikelihoodFamily):
         n_steps = min(len(hazard), _MAX_STEPS)
         kept = np.linspace(0, len(hazard) - 1, n_steps).round().astype(int)
         times = np.r_[outcome.attrs["landmark"], fitted.sets.times[kept]]
+        share = outcome.attrs["event_count"] / int(outcome.values.count())
         return {
-            "y_mean": np.array(
-                [outcome.attrs["event_count"] / int(outcome.values.count())]
-            ),
+            "y_mean": np.array([share]),
             "intercept": np.zeros(1),
             "baseline_hazard": np.r_[0.0, hazard[kept]],
             "_baseline_error": np.r_[0.0, error[kept]],
@@ -144,16 +140,12 @@ class Cox(LikelihoodFamily):
         }, {"event_time": _coordinate(outcome.axis, "event_time", times)}
 
     def describe(self, model: xr.Dataset) -> Iterator[tuple[str, str]]:
-        events, n = model.attrs["event_count"], int(model["n_subjects"])
-        yield (
-            "Outcome",
-            f"{counted(events, 'event')} among {counted(n, 'subject')} at risk",
-        )
-        if gone := model.attrs["not_at_risk_count"]:
-            yield (
-                "Left out",
-                f"{counted(gone, 'subject')} no longer at risk at the landmark",
-            )
+        events = counted(model.attrs["event_count"], "event")
+        at_risk = counted(model["n_subjects"], "subject")
+        yield "Outcome", f"{events} among {at_risk} at risk"
+        if n_excluded := model.attrs["not_at_risk_count"]:
+            excluded = counted(n_excluded, "subject")
+            yield "Left out", f"{excluded} no longer at risk at the landmark"
 
     def at(self, model: xr.Dataset, axis: TimeAxis, times: Any) -> xr.Dataset:
         if times is None:
@@ -231,12 +223,11 @@ class Cox(LikelihoodFamily):
         axis = TimeAxis.from_attrs(result.attrs)
         if not result["horizon"].ndim:
             result = result.expand_dims("horizon")
-        return {
-            f"the event by {axis.name} {axis.text(until)}": result.isel(
-                horizon=k
-            ).assign(until=until)
-            for k, until in enumerate(axis.to_numbers(result["horizon"]))
-        }
+        by_horizon = {}
+        for k, until in enumerate(axis.to_numbers(result["horizon"])):
+            event = f"the event by {axis.name} {axis.text(until)}"
+            by_horizon[event] = result.isel(horizon=k).assign(until=until)
+        return by_horizon
 
     def score(self, result: xr.Dataset, subject: Hashable) -> dict[str, xr.DataArray]:
         outcome = whole(subject, result["observed"], result["event"])
@@ -279,9 +270,8 @@ def _yes_or_no(event: xr.DataArray) -> xr.DataArray:
             f"{others.tolist()[0]!r}. Say which value is the event, as in "
             f"ds['happened'] = ds[{event.name!r}] == {others.tolist()[0]!r}."
         )
-    return event.drop_attrs(deep=False).copy(
-        data=values.to_numpy(float, na_value=np.nan)
-    )
+    numbers = values.to_numpy(float, na_value=np.nan)
+    return event.drop_attrs(deep=False).copy(data=numbers)
 
 
 def _coordinate(axis: TimeAxis, dim: str, times: Floats) -> xr.Variable:

@@ -40,7 +40,8 @@ from fdxr._schema import RESPONSE_CURVE, Variable
 from fdxr.exceptions import DomainWarning
 from fdxr.ragged._time import TimeAxis
 
-# The variance that no curve would remove is at least this share of what is left.
+# The residual variance given the predictors' whole curves is at least this share of
+# that given their observations.
 _MIN_RESIDUAL_SHARE = 0.1
 # Times this share of the domain beyond it are no cause for a warning.
 _EDGE_TOLERANCE = 0.02
@@ -112,11 +113,8 @@ class Curve(LikelihoodFamily):
         fitted = link.likelihood
         assert isinstance(fitted, ScoreLikelihood)
         assert outcome.curves is not None
-        (mu,), grid, left = (
-            fitted.expansion.mu,
-            fitted.expansion.grid,
-            fitted.variance_left,
-        )
+        (mu,), grid = fitted.expansion.mu, fitted.expansion.grid
+        left = fitted.variance_left
         dim = self.dim(outcome.attrs)
         return {
             "y_mean": mu,
@@ -131,9 +129,8 @@ class Curve(LikelihoodFamily):
     def describe(self, model: xr.Dataset) -> Iterator[tuple[str, str]]:
         axis = TimeAxis.from_attrs(model.attrs)
         first, last = map(axis.text, model["_response_grid"].values[[0, -1]])
-        noise = (
-            f"noise of standard deviation {float(model['response_sigma2']) ** 0.5:.4g}"
-        )
+        deviation = float(model["response_sigma2"]) ** 0.5
+        noise = f"noise of standard deviation {deviation:.4g}"
         yield "Response", f"a curve, {axis.name} from {first} to {last}, with {noise}"
 
     def at(self, model: xr.Dataset, axis: TimeAxis, times: Any) -> xr.Dataset:
@@ -141,15 +138,12 @@ class Curve(LikelihoodFamily):
         if times is None:
             return model
         axis, dim = TimeAxis.from_attrs(model.attrs), self.dim(model.attrs)
-        wanted, grid = (
-            np.atleast_1d(axis.to_numbers(times)),
-            model["_response_grid"].values,
-        )
+        wanted = np.atleast_1d(axis.to_numbers(times))
+        grid = model["_response_grid"].values
         if wanted.ndim != 1 or not wanted.size or not np.isfinite(wanted).all():
             raise ValueError(f"at must be a time or a list of times; got {times!r}.")
-        if np.abs(
-            wanted - wanted.clip(grid[0], grid[-1])
-        ).max() > _EDGE_TOLERANCE * np.ptp(grid):
+        beyond = np.abs(wanted - wanted.clip(grid[0], grid[-1])).max()
+        if beyond > _EDGE_TOLERANCE * np.ptp(grid):
             warn(
                 "Some times lie outside the response's domain, "
                 f"{axis.text(grid[0])} to {axis.text(grid[-1])}, and are treated as at "
@@ -185,9 +179,8 @@ class Curve(LikelihoodFamily):
 
     def held_out(self, outcome: Outcome) -> Mapping[str, xr.Variable]:
         assert outcome.curves is not None
-        return _visits(
-            outcome.values.dims[0], *padded(outcome.curves, outcome.values.values)
-        )
+        position = outcome.values
+        return _visits(position.dims[0], *padded(outcome.curves, position.values))
 
     def observed(self, result: xr.Dataset, given: Any) -> Mapping[str, xr.Variable]:
         subject = subject_of(result)
@@ -203,9 +196,8 @@ class Curve(LikelihoodFamily):
         """Over all observations. R² is against the mean prediction at each time."""
         visits = self._at_visits(result)
         scores = score_numbers(visits, subject, VISIT)
-        average = mean(result["prediction"], subject).broadcast_like(
-            result["prediction"]
-        )
+        prediction = result["prediction"]
+        average = mean(prediction, subject).broadcast_like(prediction)
         trend = self._at_visits(result.assign(prediction=average))["prediction"]
         baseline = mean((visits["observed"] - trend) ** 2, subject, VISIT)
         return scores | {"r2": 1 - scores["rmse"] ** 2 / baseline}

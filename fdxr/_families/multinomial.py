@@ -128,9 +128,8 @@ class Multinomial(LikelihoodFamily):
             against_rest[:, k] = log_odds[:, k] - logsumexp(others, axis=1)
             # The gradient sums to zero, so its variance follows from those of pairs.
             gradient = np.eye(size)[k] - softmax(others, axis=1)
-            variance[:, k] = -np.vecdot(
-                gradient[:, first] * gradient[:, second], of_pairs
-            )
+            products = gradient[:, first] * gradient[:, second]
+            variance[:, k] = -np.vecdot(products, of_pairs)
             # Errors that sum to zero are taken as independent ones, centred.
             variance[:, k] += size / (size - 1) * np.vecdot(gradient**2, of_model)
         variance, multiplier = np.maximum(variance, 0.0), normal_multiplier(level)
@@ -170,12 +169,11 @@ class Multinomial(LikelihoodFamily):
         p, is_class = result["prediction"], _indicators(result)
         each = score_events(p, is_class, subject)
         of_observed = (p * is_class).sum(CATEGORY, skipna=False)
+        is_likeliest = result["label"] == result["observed"]
         return {
             "auc": mean(each["auc"], CATEGORY),
             "brier": each["brier"].sum(CATEGORY, skipna=False),
-            **score_choices(
-                of_observed, result["label"] == result["observed"], subject
-            ),
+            **score_choices(of_observed, is_likeliest, subject),
             "n_subjects": each["n_subjects"].max(CATEGORY),
         }
 

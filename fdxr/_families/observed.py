@@ -17,7 +17,7 @@ from fdxr.ragged._operations.matching import RESPONSE, per_subject_of
 
 
 def read_single(observations: Labelled, y: Any, who: str) -> xr.DataArray:
-    """One value for each subject, in memory. ``who`` needs it so."""
+    """One value for each subject, in memory. ``who`` begins the error message."""
     values = read_response(observations, y)
     require_single(values, who)
     return values.compute()
@@ -137,12 +137,11 @@ def score_numbers(result: xr.Dataset, *dims: Hashable) -> dict[str, xr.DataArray
     square = mean(error**2, *dims)
     variance = mean((y - mean(y, *dims)) ** 2, *dims)
     is_covered = (result["lower"] <= y) & (y <= result["upper"])
+    has_interval = y.notnull() & result["lower"].notnull()
     return {
         "r2": 1 - square / variance.where(variance > 0),
         "rmse": square**0.5,
-        "coverage": mean(
-            is_covered.where(y.notnull() & result["lower"].notnull()), *dims
-        ),
+        "coverage": mean(is_covered.where(has_interval), *dims),
         "n_subjects": y.notnull().any(dims[1:]).sum(dims[:1]),
     }
 

@@ -121,15 +121,12 @@ class Poisson(LikelihoodFamily):
         if exposure.ndim:
             exposure = per_subject(observations, name)
         else:
-            exposure = exposure.expand_dims(
-                {observations.subject: observations.n_subjects}
-            )
+            sizes = {observations.subject: observations.n_subjects}
+            exposure = exposure.expand_dims(sizes)
         _require_positive(exposure)
         units = {"units": attrs["exposure_units"]} if "exposure_units" in attrs else {}
-        converted = in_units(exposure.variable, name, units, "the model's").astype(
-            float
-        )
-        return np.log(converted.where(converted > 0).data)
+        converted = in_units(exposure.variable, name, units, "the model's")
+        return np.log(converted.astype(float).where(converted > 0).data)
 
     def needs(self, interval: str) -> tuple[str, ...]:
         return tuple(COUNTS) if interval == "response" else super().needs(interval)

@@ -59,9 +59,7 @@ class Outcome:
     companion: xr.DataArray | None = None  # (subject,): such as whether it was an event
     axis: TimeAxis | None = None  # if it is a time
     curves: Observations | None = None  # if it is a curve
-    excluded: xr.DataArray | None = (
-        None  # subjects whose curves must not be used either
-    )
+    excluded: xr.DataArray | None = None  # subjects whose curves must not be used
 
 
 class Family(ABC):
@@ -73,16 +71,12 @@ class Family(ABC):
     name: ClassVar[str]  # the value of ``family=``
     loss: ClassVar[str] = "mean deviance"  # what ``cv_error`` measures
     explained: ClassVar[str] = "share of the deviance explained"
-    subsample_size: ClassVar[int] = (
-        100_000  # the most subjects that a fit keeps at once
-    )
+    subsample_size: ClassVar[int] = 100_000  # the most subjects that a fit keeps
     keyword: ClassVar[str | None] = None  # of fit, for a variable that goes with y
-    times_keyword: ClassVar[str | None] = (
-        None  # of predict, for the times to predict at
-    )
+    times_keyword: ClassVar[str | None] = None  # of predict, such as "horizon"
     predicts_probability: ClassVar[bool] = False
     suits_complete_curves: ClassVar[bool] = False  # whether apls takes it
-    is_numeric: ClassVar[bool] = False  # whether it is any number, on no link
+    is_numeric: ClassVar[bool] = False  # whether it is continuous, and has no link
 
     @abstractmethod
     def read(self, given: ResponseArguments) -> Outcome: ...

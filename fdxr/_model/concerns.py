@@ -1,4 +1,4 @@
-"""Warnings of what the moments of these data cannot be trusted for."""
+"""Warnings that the estimated moments may be unreliable, and why."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -50,9 +50,8 @@ def warn_of_moments(
     for j, curves in enumerate(expansion.residuals(sample.take(slice(2000)))):
         name, sigma2 = labels.names[j], expansion.noise.sigma2[j]
         variance = sigma2 + expansion.variance[j].mean()
-        if (
-            share := longest_span(sample.curves[j]) / np.ptp(labels.grid)
-        ) < _WELL_SPANNED:
+        share = longest_span(sample.curves[j]) / np.ptp(labels.grid)
+        if share < _WELL_SPANNED:
             warn(
                 f"No subject's observations of {name!r} span more than {share:.0%} of "
                 "the domain, so the covariance far from the diagonal rests on no data. "
@@ -93,8 +92,8 @@ def warn_of_moments(
 def _warn_of_spaced_visits(
     labels: Labels, name: str, visits: SpacedVisits, variance: float
 ) -> None:
-    # Smoothness settles the noise if some visits are to spare, unless it is nearly all
-    # the variance of a few.
+    # Smoothness identifies the noise if there are more visits than the curves' rank
+    # needs. With few visits and nearly all the variance in the noise, that is doubtful.
     n_needed = np.count_nonzero(visits.eigenvalues > visits.sigma2)
     is_doubtful = visits.n_visits < _MIN_TIMES and visits.sigma2 > 0.8 * variance
     is_settled = visits.n_visits > max(int(n_needed) + 1, 2) and not is_doubtful
@@ -148,9 +147,8 @@ def warn_of_stray_times(
         gaps = -np.diff(inward[: n_few + 2])
         k = int(gaps.argmax())
         # A thin tail has wide gaps too, but between its other times as well.
-        if gaps[k] > max(
-            0.25 * (usual[1] - usual[0]), 3 * (inward[k + 1] - inward[k + 11])
-        ):
+        next_ten_gaps = inward[k + 1] - inward[k + 11]
+        if gaps[k] > max(0.25 * (usual[1] - usual[0]), 3 * next_ten_gaps):
             found = blocks.total(partial(_SubjectsAt.of, extreme), subjects)
             edge = labels.axis.text(sign * inward[k + 1])
             row = place(found.first, labels.axis, extreme)

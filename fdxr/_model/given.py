@@ -67,9 +67,8 @@ def require_same_units(given: xr.Dataset, units: Units) -> None:
     for name, theirs in stored_units(given).items():
         ours = units.get(name, {})
         pair = ours.get("units"), theirs.get("units")
-        if (all(pair) and conversion(*pair) != (1, 0)) or relative_sign(
-            ours, theirs
-        ) < 0:
+        differ = all(pair) and conversion(*pair) != (1, 0)
+        if differ or relative_sign(ours, theirs) < 0:
             raise ValueError(
                 f"The moments are for {name!r} with {dict(theirs)}, but the data have "
                 f"{dict(ours)}. Convert the data, or estimate the moments from them."

@@ -56,9 +56,8 @@ class NewSubjects(Generic[Item]):
 
     def parameters(self, names: Iterable[str]) -> dict[str, Array]:
         """Those of these variables that the model has."""
-        return parameters(
-            self.model, self.labels, filter(self.model.__contains__, names)
-        )
+        present = [name for name in names if name in self.model]
+        return parameters(self.model, self.labels, present)
 
     def predictions(
         self,
@@ -72,20 +71,20 @@ class NewSubjects(Generic[Item]):
             function = partial(_warning_in_graph, function)
         elif "signal_identified" in stored:
             _warn_unidentified(stored)
-        model, family = self.model, family_of(self.model.attrs)
-        if transform := read_transform("y_transform", model.attrs.get("y_transform")):
+        attrs, labels = self.model.attrs, self.labels
+        if transform := read_transform("y_transform", attrs.get("y_transform")):
             function = partial(in_users_units, transform, function)
-            units = model.attrs.get("response_units")
-            response = replace(self.labels.response, units=units)
-            self = replace(self, labels=replace(self.labels, response=response))
+            response = replace(labels.response, units=attrs.get("response_units"))
+            labels = replace(labels, response=response)
+        family = family_of(attrs)
         outputs: Outputs = {
-            name: (self._element(name), float) for name in family.predicted(model)
+            name: (self._element(name), float) for name in family.predicted(self.model)
         }
-        arrays = self._apply(function, outputs, stored)
-        result = self.labels.dataset({**arrays, **self.counts})
-        attrs = self.model.attrs
-        predicted = {key: attrs[key] for key in _OF_RESPONSE if key in attrs}
-        result = result.assign_attrs(predicted, interval=interval, level=level)
+        result = labels.dataset(
+            {**self._apply(function, outputs, stored), **self.counts}
+        )
+        of_response = {key: attrs[key] for key in _OF_RESPONSE if key in attrs}
+        result = result.assign_attrs(of_response, interval=interval, level=level)
         return family.completed(result)
 
     def scores(self, function: Function, stored: Mapping[str, Array]) -> xr.DataArray:
@@ -137,7 +136,7 @@ class Domain:
 
     @classmethod
     def of(cls, model: xr.Dataset, labels: Labels) -> Self:
-        # A domain that came from the data is a little short, as every split shows.
+        # New times often fall just beyond the range of a sample's times.
         is_sampled = "sigma2" in model and model.attrs.get("outside") != "drop"
         tolerance = is_sampled * (
             _EDGE_TOLERANCE + 3 / model.attrs["observation_count"]
@@ -239,18 +238,15 @@ class NewCurves(NewSubjects[Block]):
         *,
         screened: bool = True,
     ) -> Self:
-        """The subjects, treated as the fit treated its own, unless not ``screened``."""
+        """The subjects, prepared as the fit's were. Outliers go, if ``screened``."""
         model, labels = open_model(model, method, call)
         screen = stored_screen(model, labels, stored_expansion(model, labels))
-        measurement, domain = (
-            Measurement.from_attrs(model.attrs),
-            Domain.of(model, labels),
-        )
+        measurement = Measurement.from_attrs(model.attrs)
+        domain = Domain.of(model, labels)
         outside = model.attrs.get("outside", "nearest") if outside is None else outside
         new = as_dataset(new, labels, call)
-        if missing := [
-            n for n in measurement.noise_sd.values() if n not in new.variables
-        ]:
+        errors = measurement.noise_sd.values()
+        if missing := [name for name in errors if name not in new.variables]:
             raise ValueError(
                 f"This model was fitted with noise_sd, so new data need the standard "
                 f"errors {listing(missing)} too."
@@ -271,10 +267,8 @@ class NewCurves(NewSubjects[Block]):
         )
         if outside == "drop":
             blocks = blocks.map(methodcaller("within", domain.first, domain.last))
-        blocks, counts = (
-            measurement.blocks(observations, blocks),
-            {"n_outside": n_outside},
-        )
+        blocks = measurement.blocks(observations, blocks)
+        counts = {"n_outside": n_outside}
         if screened and model.attrs.get("robust"):
             found = ScreenedBlocks.of(screen, blocks, observations.names)
             blocks, counts["n_outliers"] = found.kept, found.n_outliers()
@@ -325,10 +319,8 @@ class NewCurves(NewSubjects[Block]):
             likes = {n: np.empty((0, n_predictors), types[n]) for n in along_rows}
             arrays = {n: results.part(n).concatenated(likes[n], rows) for n in likes}
         else:
-            dims, shape = (
-                [layout.subject, layout.obs],
-                (layout.dataset.sizes[layout.obs], n_predictors),
-            )
+            dims = [layout.subject, layout.obs]
+            shape = layout.dataset.sizes[layout.obs], n_predictors
             arrays = results.apply(dict, {n: (shape, types[n]) for n in along_rows})
         return self.labels.on_frame(
             layout.frame(), dims, arrays, schema, {**self.counts, **counts}

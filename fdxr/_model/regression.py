@@ -61,9 +61,8 @@ def regress(
         designs = data.blocks.map(partial(score_design, expansion), folds.index)
         capped = ["components"] * (maximum(1) < expansion.rank)
         with bandwidth_advice(data.labels):
-            fitted = response.variables(
-                fit_responses(response, designs, regression, n_components, capped)
-            )
+            arrays = fit_responses(response, designs, regression, n_components, capped)
+        fitted = response.variables(arrays)
     else:
         fitted = regress_sparse(
             data.blocks, expansion, response, folds, basis, n_components, maximum

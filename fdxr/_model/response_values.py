@@ -22,7 +22,7 @@ _TAIL_RATIO = 4.0
 
 
 def transformed(y: xr.DataArray, transform: BoxCox) -> xr.DataArray:
-    """The response on the transform's scale, with units that say so. A lazy y stays so."""
+    """The response on the transform's scale, with units that say so. It stays lazy."""
     subject = y.dims[0]
     labels = y[subject].variable.to_base_variable()
     if y.chunks is not None:  # dask cannot choose chunks for text.

@@ -44,9 +44,7 @@ class Flagged:
         curves, rows = block.curves[j], np.flatnonzero(flags)
         owners = curves.owner_of(rows)
         sizes = np.abs(curves.value[rows] - centre)
-        wildest = np.lexsort((curves.time[rows], block.key[owners], sizes))[
-            -_N_EXAMPLES:
-        ]
+        order = np.lexsort((curves.time[rows], block.key[owners], sizes))
         examples = [
             FlaggedRow(
                 sizes[k],
@@ -55,7 +53,7 @@ class Flagged:
                 curves.value[rows[k]],
                 subjects[owners[k]],
             )
-            for k in wildest
+            for k in order[-_N_EXAMPLES:]
         ]
         return cls(len(rows), examples)
 
@@ -120,12 +118,10 @@ class Findings:
 def _rows(labels: Labels, measurement: Measurement, name: str, flagged: Flagged) -> str:
     transform, shown = measurement.transforms.get(name), []
     for row in reversed(flagged.examples):
-        value = (
-            row.value if transform is None else transform.inverse(np.array(row.value))
-        )
-        shown.append(
-            f"{rounded(value)} for {place(row.subject, labels.axis, row.time)}"
-        )
+        value = np.array(row.value)
+        value = value if transform is None else transform.inverse(value)
+        where = place(row.subject, labels.axis, row.time)
+        shown.append(f"{rounded(value)} for {where}")
     more = flagged.count - len(shown)
     return "; ".join(shown + [f"and {more:,} more"] * (more > 0))
 
@@ -158,7 +154,7 @@ class ScreenedBlock:
 
 @dataclass(frozen=True)
 class ScreenedBlocks:
-    """Blocks after a screen. Those in memory are screened once, and at once."""
+    """Blocks after a screen. Those in memory are screened now, and only once."""
 
     _each: BlockSequence[ScreenedBlock]
 

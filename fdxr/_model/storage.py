@@ -78,7 +78,7 @@ def open_model(model: xr.Dataset, method: str, call: str) -> tuple[xr.Dataset, L
             f"This model has format {version}, which is newer than the format {FORMAT} "
             "of this release. Upgrade fdxr to use it."
         )
-    family_of(model.attrs)
+    family_of(model.attrs)  # It refuses a family that this release lacks.
     if unknown := sorted(features_of(model) - FEATURES.keys()):
         raise ValueError(
             f"This model uses {listing(unknown)}, which this release of fdxr does not "
@@ -93,16 +93,10 @@ def open_model(model: xr.Dataset, method: str, call: str) -> tuple[xr.Dataset, L
 
 def select_responses(model: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
     """Some of a model's responses, by ``Dataset.sel`` with its method and tolerance."""
-    known = (
-        [*model["n_subjects"].indexes, *model["n_subjects"].dims]
-        if "n_subjects" in model
-        else []
-    )
-    options = {
-        k: selection[k]
-        for k in ("method", "tolerance")
-        if k in selection.keys() - known
-    }
+    responses = model.get("n_subjects", xr.DataArray())
+    known = [*responses.indexes, *responses.dims]
+    keywords = (selection.keys() & {"method", "tolerance"}).difference(known)
+    options = {name: selection[name] for name in keywords}
     labels = {name: v for name, v in selection.items() if name not in options}
     if labels and not known:
         raise ValueError(

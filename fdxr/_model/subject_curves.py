@@ -175,16 +175,14 @@ def _on_shared_times(
 ) -> xr.Dataset:
     """The function's results, (subject, predictor, time), in bounded tiles."""
     shape = (len(curves.labels.names), len(times))
-    tiles = curves.blocks.split(
-        max(_TILE // max(shape[0] * shape[1], 1), 1), Block.take
-    )
+    n_subjects = max(_TILE // max(shape[0] * shape[1], 1), 1)
+    tiles = curves.blocks.split(n_subjects, Block.take)
     arrays = tiles.apply(function, dict.fromkeys(schema, (shape, float)))
     for name, count in curves.counts.items():
         arrays[name] = count.rechunk((tiles.sizes,)) if tiles.lazy else count
     labels = curves.measurement.in_original_units(curves.labels)
-    return replace(labels, grid=times, schema={**labels.schema, **schema}).dataset(
-        arrays
-    )
+    labels = replace(labels, grid=times, schema={**labels.schema, **schema})
+    return labels.dataset(arrays)
 
 
 def forecast(
@@ -385,10 +383,8 @@ def diagnose(
         curves = NewCurves.read(
             model, method, "diagnose", new, outside, time, screened=False
         )
-        refined = stored_predictive(
-            curves.model, curves.labels, curves.expansion
-        ).refined
-        function = functools.partial(_diagnosis, curves.screen, refined)
+        predictive = stored_predictive(curves.model, curves.labels, curves.expansion)
+        function = functools.partial(_diagnosis, curves.screen, predictive.refined)
         return curves.by_observation(function, DIAGNOSIS)
 
 
@@ -404,12 +400,8 @@ def _diagnosis(
     # A repeated row gets the results of the row that it repeats.
     originals = list(map(_originals, block.curves, repeats))
     return {
-        "residual": [
-            each[rows] for each, rows in zip(residuals, originals, strict=True)
-        ],
-        "is_outlier": [
-            each[rows] for each, rows in zip(outliers, originals, strict=True)
-        ],
+        "residual": list(map(np.take, residuals, originals)),
+        "is_outlier": list(map(np.take, outliers, originals)),
         "distance": np.where(counts > 0, np.sqrt(squared), np.nan),
         "p_value": np.where(counts > 0, chdtrc(np.maximum(counts, 1), squared), np.nan),
         "n_outliers": counts - distinct.without(outliers).counts,

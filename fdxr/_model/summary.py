@@ -113,10 +113,8 @@ def _regression(model: xr.Dataset) -> Iterator[tuple[str, str]]:
     if (labelled < attrs["subject_count"] - attrs.get("not_at_risk_count", 0)).any():
         yield "Labelled", f"{_spread(labelled, ',.0f')} of the subjects"
     if "subsample_count" in attrs:
-        yield (
-            "Sample",
-            f"the slope rests on {attrs['subsample_count']:,} random subjects",
-        )
+        n_sampled = attrs["subsample_count"]
+        yield "Sample", f"the slope rests on {n_sampled:,} random subjects"
     used = f"{_spread(count, '.0f')} of at most {model.sizes['component']}"
     if "n_eigenfunctions" in fit:
         truncation = _spread(fit["n_eigenfunctions"].where(has_data), ".0f")

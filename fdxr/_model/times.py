@@ -88,9 +88,8 @@ class OwnTimes:
         rows = None
         if self.layout is not None:
             counts = self.layout.counts
-            rows = np.diff(
-                np.r_[0, np.cumsum(counts)][np.r_[0, np.cumsum(sizes)]]
-            ).tolist()
+            first_rows = np.r_[0, np.cumsum(counts)]
+            rows = np.diff(first_rows[np.r_[0, np.cumsum(sizes)]]).tolist()
         errors = self.errors or {}
         columns = [array_of(each) for each in (self.at.variable, *errors.values())]
         numbers = partial(curves.labels.axis.to_numbers, source=TimeAxis.of(self.at))
@@ -159,24 +158,19 @@ def read_times(
         _, labels = open_model(model, method, "forecast")
         hints = Hints(time, labels.subject, labels.axis.name)
         wanted = recognise(at, hints, [name for name in labels.names if name in at])
-        new = _same_subjects(
-            as_dataset(new, labels, "forecast"), hints, labels.names, wanted
-        )
-        curves = read(new=new)
+        new = as_dataset(new, labels, "forecast")
+        curves = read(new=_same_subjects(new, hints, labels.names, wanted))
         return curves, _rows_of(wanted, curves)
 
     curves = read(new=new)
     layout = curves.observations.layout
-    if (
-        isinstance(at, xr.DataArray)
-        and isinstance(layout, Ragged)
-        and layout.obs in at.dims
-    ):
+    dims = at.dims if isinstance(at, xr.DataArray) else ()
+    if isinstance(layout, Ragged) and layout.obs in dims:
         times = xr.DataArray(layout.adopt(at, "array at"), name=at.name)
         return curves, OwnTimes(times, layout)
-    if isinstance(at, xr.DataArray) and layout.subject in at.dims:
+    if layout.subject in dims:
         return curves, OwnTimes(matched(layout, at, "array at"), order=at.dims)
-    if isinstance(at, xr.DataArray) and at.ndim > 1:
+    if len(dims) > 1:
         raise ValueError(
             f"at needs the subject dimension {layout.subject!r}, but has {at.dims}. If "
             "one of them holds the subjects, rename it."

@@ -64,16 +64,17 @@ def bootstrap(bands: xr.Dataset, /, **selection: Any) -> "Figure":
     for name, each in further.items():
         for index in np.ndindex(each.shape):
             one = bands.isel(dict(zip(each.dims, index, strict=True)))
-            where = [
-                f"{dim} {one[dim].values}".removeprefix("predictor ").removeprefix(
-                    "covariate "
-                )
-                for dim in each.dims
-            ]
+            where = [_position(one[dim]) for dim in each.dims]
             _band(next(unused), one, name, where)
     resamples = counted(bands.attrs["n_resamples"], "resample")
     figure.suptitle(f"Pointwise {100 * bands.attrs['level']:g}% bands from {resamples}")
     return figure
+
+
+def _position(label: xr.DataArray) -> str:
+    """Such as "component 2". The names of variables speak for themselves."""
+    is_name = label.name in ("predictor", "covariate")
+    return f"{label.values}" if is_name else f"{label.name} {label.values}"
 
 
 def _band(ax: "Axes", bands: xr.Dataset, name: str, where: list[str]) -> None:

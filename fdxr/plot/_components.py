@@ -144,9 +144,8 @@ def scores(
     ax, colours = own_or_new(ax, (6.0, 4.6)), None
     if hue is not None:
         labels = Labels.of_model(model)
-        colouring = Hue.read(
-            observe(ds, labels.names, subject=subject, axis=labels.axis), hue
-        )
+        observations = observe(ds, labels.names, subject=subject, axis=labels.axis)
+        colouring = Hue.read(observations, hue)
         colours = colouring.colours(colouring.values)
         colouring.explain(ax)
     ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
@@ -158,11 +157,9 @@ def scores(
     unusual = _unusual(points)[:n_labels]
     name_points(ax, first[unusual], second[unusual], found[subject].values[unusual])
     for side, k in zip((ax.xaxis, ax.yaxis), components, strict=True):
-        share = (
-            f" ({model['fve'].sel(component=k).item():.1%} of the variance)"
-            if "fve" in model
-            else ""
-        )
+        share = ""
+        if "fve" in model:
+            share = f" ({model['fve'].sel(component=k).item():.1%} of the variance)"
         side.set_label_text(caption(f"score {k}{share}", {}))
     ax.set_title(f"Scores of {counted(len(points), 'subject')}")
     return ax

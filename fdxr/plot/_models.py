@@ -36,11 +36,10 @@ _MAX_MODES = 3
 def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
     r"""Draw the model.
 
-    A regression shows its mean, covariance, slope and cross-validated error, and
-    any baseline hazard. Principal components show their eigenfunctions, their shares
-    of the variance and their modes of variation,
-    :math:`\mu \pm 2 \sqrt{\lambda_k} \phi_k`. Cumulative
-    slicing shows its directions and links.
+    A regression shows its mean, covariance, slope and cross-validated error, and any
+    baseline hazard. Principal components show their eigenfunctions, their shares of the
+    variance and their modes of variation, :math:`\mu \pm 2 \sqrt{\lambda_k} \phi_k`.
+    Cumulative slicing shows its directions and links.
 
     Parameters
     ----------
@@ -182,10 +181,8 @@ def eigenfunction_panel(curve: xr.Dataset, labels: Labels, n: int, ax: "Axes") -
     name = named(f"eigenfunction of {curve['predictor'].item()}", functions)
     times = _over_time(ax, labels, "Eigenfunctions", name)
     ax.axhline(0, color="0.7", linewidth=0.8)
-    for k, (function, share) in enumerate(
-        zip(functions, curve["fve"].values, strict=False)
-    ):
-        ax.plot(times, function, label=f"{k + 1}: {share:.1%}")
+    for k, function in enumerate(functions):
+        ax.plot(times, function, label=f"{k + 1}: {curve['fve'].values[k]:.1%}")
     if len(functions):
         ax.legend(frameon=False, ncols=2, fontsize="small")
 
@@ -201,25 +198,28 @@ def _function(
 def _slope(curve: xr.Dataset, labels: Labels, ax: "Axes") -> None:
     """One line, a line for each class, or the surface of a response that is a curve."""
     beta, dim = curve["beta"], family_of(curve.attrs).dim(curve.attrs)
-    if dim is None:
-        return _function("Slope", "slope", beta, labels, ax)
-    beta = beta.transpose(labels.axis.name, dim)
-    if "_response_grid" not in curve:
-        _function("Slope", "slope", beta, labels, ax)
+    if dim is not None:
+        beta = beta.transpose(labels.axis.name, dim)
+    if "_response_grid" in curve:
+        _slope_surface(curve, beta, labels, ax)
+        return
+    _function("Slope", "slope", beta, labels, ax)
+    if dim is not None:
         names = [literal(name) for name in beta[dim].values]
         ax.legend(ax.lines[1:], names, frameon=False)
-        return None
-    axis = replace(TimeAxis.from_attrs(curve.attrs), name=dim, attrs={})
-    times = (
-        positions(labels.axis, labels.grid),
-        positions(axis, curve["_response_grid"].values),
-    )
+
+
+def _slope_surface(
+    curve: xr.Dataset, beta: xr.DataArray, labels: Labels, ax: "Axes"
+) -> None:
+    axis = replace(TimeAxis.from_attrs(curve.attrs), name=str(beta.dims[1]), attrs={})
+    times = positions(labels.axis, labels.grid)
+    response_times = positions(axis, curve["_response_grid"].values)
     name = named(f"slope for {curve['predictor'].item()}", beta)
-    shade(ax, *times, beta.values, name, **colour_scale(beta.values))
+    shade(ax, times, response_times, beta.values, name, **colour_scale(beta.values))
     label_time(ax, labels.axis)
     label_time(ax, axis, "y")
     ax.set_title("Slope")
-    return None
 
 
 def _baseline(model: xr.Dataset, labels: Labels, ax: "Axes") -> None:

@@ -75,18 +75,16 @@ class _Subjects:
         return self.labels.axis.to_numbers(self.data[layout.time].values, layout.axis)
 
     def of_x(self, result: xr.Dataset) -> xr.Dataset:
-        return (
-            result.sel(predictor=self.x) if "predictor" in result.dims else result
-        ).compute()
+        if "predictor" in result.dims:
+            result = result.sel(predictor=self.x)
+        return result.compute()
 
     def panels(self) -> tuple["Figure", list[tuple["Axes", Curves]]]:
         """A labelled panel for each subject, with its observations."""
         if not 1 <= self.observations.n_subjects <= _MAX_PANELS:
             raise ValueError(f"Give the labels of 1 to {_MAX_PANELS} subjects.")
         (points,) = Block.concatenate(self.observations.blocks.items()).curves
-        size = (
-            (3.3, 3.5 if len(points) == 3 else 2.7) if len(points) > 2 else (4.8, 3.5)
-        )
+        size = (4.8 if len(points) <= 2 else 3.3), (3.5 if len(points) <= 3 else 2.7)
         figure, axes = panels(len(points), 3, size, sharey=True)
         for ax, name in zip(axes, self.names, strict=True):
             title = literal(f"{self.observations.subject} {name}")
@@ -113,9 +111,9 @@ class _Subjects:
 
 
 def _chosen(ds: xr.Dataset, labels: Any) -> xr.Dataset:
-    return (
-        isel(ds, slice(6)) if labels is None else sel(ds, list(np.atleast_1d(labels)))
-    )
+    if labels is None:
+        return isel(ds, slice(6))
+    return sel(ds, list(np.atleast_1d(labels)))
 
 
 def subjects(
@@ -149,11 +147,10 @@ def subjects(
     2
     """
     shown = _Subjects.read(_chosen(ds, labels), model, x, "subjects")
-    bands = shown.of_x(
-        subject_curves.reconstruct(
-            shown.method, model, shown.data, level=level, band=band
-        )
+    curves = subject_curves.reconstruct(
+        shown.method, model, shown.data, None, level, band
     )
+    bands = shown.of_x(curves)
     figure, each = shown.panels()
     for i, (ax, points) in enumerate(each):
         one = bands.isel({shown.observations.subject: i})
@@ -283,9 +280,8 @@ def residuals(
         ax.plot(along[is_outlier], residual[is_outlier], "o", c="C3", ms=4)
     worst = np.argsort(-np.abs(residual))[:n_labels]
     worst = worst[is_outlier[worst] | (np.abs(residual[worst]) > _LARGE)]
-    owners = np.searchsorted(
-        np.cumsum(shown.data["rowsize"].values), rows[worst], "right"
-    )
+    ends = np.cumsum(shown.data["rowsize"].values)
+    owners = np.searchsorted(ends, rows[worst], "right")
     name_points(by_time, times[worst], residual[worst], shown.names[owners])
     if np.abs(residual).max() > 20:  # One wild value would flatten all the others.
         by_time.set_yscale("symlog", linthresh=5, linscale=2)

@@ -79,9 +79,8 @@ class TimeAxis:
         if (scale, shift) == (1, 0):
             return numbers
         # Dividing by a whole number rounds once: 48 hours are exactly 2 days.
-        return (
-            numbers * scale if abs(scale) >= 1 else numbers / _inverse(scale)
-        ) + shift
+        scaled = numbers * scale if abs(scale) >= 1 else numbers / _inverse(scale)
+        return scaled + shift
 
     def require_convertible(self, source: "TimeAxis") -> None:
         """Refuse an axis whose times cannot be put on this one."""

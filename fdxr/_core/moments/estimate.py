@@ -77,10 +77,9 @@ def estimate(
             moments = smooth(_Units.of(kept), kept, kept, len(kept), noise)
             noise = NoiseModel(moments.joint.sigma2)
             screen = Screen.fitted(moments.expansion(), trial, drops)
-            before, aside = (
-                aside,
-                _usable(trial, screen.outliers(trial)) if robust else aside,
-            )
+            before = aside
+            if robust:
+                aside = _usable(trial, screen.outliers(trial))
             is_settled = all(map(np.array_equal, before, aside))
             if is_settled and n_fits >= _WEIGHTED_FITS * has_known_errors:
                 break
@@ -112,10 +111,8 @@ def adopt(
 
     kept, units = sample, _Units(summary.mean, summary.deviation)
     if robust:
-        kept, source = (
-            _screen_marginally(screen, sample),
-            source.map(partial(_screen_marginally, screen)),
-        )
+        screened = partial(_screen_marginally, screen)
+        kept, source = screened(sample), source.map(screened)
         units = _Units.of(kept)
     grid, standard = given.grid, units.inverse().rescaled(given.joint)
     parts = np.split(np.arange(len(standard.mu)), len(units.mean))
@@ -124,15 +121,11 @@ def adopt(
         for j, own in enumerate(parts)
     ]
     data = units.data(source, kept, summary.n_subjects, grid, range(len(parts)))
-    effect = units.rescaled(
-        fit_joint(data, to_unit(grid, grid), marginals)
-    ).covariate_effect
-    explained = (
-        effect.T @ (sample.covariates.T @ sample.covariates / len(sample)) @ effect
-    )
-    joint = replace(
-        given.joint, v_a=given.joint.v_a - explained, covariate_effect=effect
-    )
+    fitted = fit_joint(data, to_unit(grid, grid), marginals)
+    effect = units.rescaled(fitted).covariate_effect
+    of_covariates = sample.covariates.T @ sample.covariates / len(sample)
+    v_a = given.joint.v_a - effect.T @ of_covariates @ effect
+    joint = replace(given.joint, v_a=v_a, covariate_effect=effect)
     moments = replace(given, joint=joint)
     return moments, Screen.fitted(moments.expansion(), sample, drops)
 
@@ -256,9 +249,8 @@ def _smooth(
 
     joint = replace(marginals[0], tuning={})
     if len(each) > 1 or sample.covariates.shape[1]:
-        joint = _positive(
-            fit_joint(data_of(predictors), unit_grid, marginals), unit_grid
-        )
+        joint = fit_joint(data_of(predictors), unit_grid, marginals)
+        joint = _positive(joint, unit_grid)
     in_units = [units.take([j]).rescaled(smoothed[j]) for j in predictors]
     return SmoothedMoments(grid, units.rescaled(joint), in_units)
 

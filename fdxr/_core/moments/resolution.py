@@ -90,10 +90,8 @@ def _nearest(points: Floats, times: Floats) -> np.ndarray:
 def _worst_points(loss: Floats, chosen: np.ndarray, limit: float) -> np.ndarray:
     """The centre of the loss in each step of the grid that has over its share of it."""
     total, cumulative = np.add.reduceat(loss, chosen[:-1]), np.cumsum(loss)
-    steps = np.argsort(-total)[
-        : np.count_nonzero(total > min(limit, _FINE_ENOUGH) / len(total))
-    ]
-    centres = np.searchsorted(
-        cumulative, cumulative[chosen[steps]] + 0.49 * total[steps]
-    )
+    n_steps = np.count_nonzero(total > min(limit, _FINE_ENOUGH) / len(total))
+    steps = np.argsort(-total)[:n_steps]
+    halfway = cumulative[chosen[steps]] + 0.49 * total[steps]
+    centres = np.searchsorted(cumulative, halfway)
     return np.clip(centres, chosen[steps] + 1, chosen[steps + 1] - 1)

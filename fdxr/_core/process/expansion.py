@@ -231,9 +231,8 @@ class KarhunenLoeve:
             # Leaving a row out of a fit divides its residual by 1 less its leverage.
             share = np.where(aside[j], 1.0, np.maximum(1 - variances[j] / noise, 1e-12))
             variance = np.where(aside[j], variances[j] + noise, noise / share)
-            results.append(
-                LeftOut((block.curves[j].value - means[j]) / share, variance)
-            )
+            residual = (block.curves[j].value - means[j]) / share
+            results.append(LeftOut(residual, variance))
         return results
 
     def _posteriors(

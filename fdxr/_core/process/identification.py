@@ -1,4 +1,4 @@
-"""What the visits are too far apart to show."""
+"""Whether the noise can be told from the curves, where visits are far apart."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -11,7 +11,8 @@ from fdxr._core.grid import interpolate
 from fdxr._core.process.expansion import KarhunenLoeve
 
 _MAX_SUBJECTS, _MAX_VISITS = 100, 60
-# A pair of visits is close at this share of the median gap, and this share suffices.
+# Two visits are close within the first share of the median gap. The noise is
+# identified if the second share of the gaps are that short.
 _CLOSE, _ENOUGH = 0.25, 0.02
 
 
@@ -24,10 +25,8 @@ def spaced_times(curves: Curves) -> Floats | None:
     n_visits = int(curves.counts.max(initial=1))
     if curves.known_variance is not None or n_visits > _MAX_VISITS:
         return None
-    if (
-        len(begin)
-        and np.mean(end - begin <= _CLOSE * np.median(end - begin)) >= _ENOUGH
-    ):
+    gaps = end - begin
+    if len(gaps) and np.mean(gaps <= _CLOSE * np.median(gaps)) >= _ENOUGH:
         return None
     fullest = curves.take(np.flatnonzero(curves.counts == n_visits)[:_MAX_SUBJECTS])
     return fullest.sorted().time.reshape(-1, n_visits)

@@ -23,15 +23,18 @@ _SINGLE_ROUNDS = 4
 _MIN_ROWS = 10
 
 # Standardised residuals are taken to be Student's t, but for a share of wild ones,
-# which are Cauchy. These are the bins of their sizes, and the values that are averaged.
+# which are Cauchy. Their sizes are binned at these edges, and the posterior is over a
+# grid of the four parameters that follow.
 _EDGES = np.r_[0, 1, 1.5, 2, 2.5, 3, 3.5, np.geomspace(4, 4096, 61), np.inf]
 _DF = np.array([1.5, 2, 3, 4, 6, 10, 20, 50, 1000])
 _SCALES = np.geomspace(0.45, 1.3, 20)
 _WILD_SCALES = np.array([8.0, 30.0, 200.0])
 _WILD_SHARES = np.geomspace(1e-6, 0.06, 12)
+# A cutoff is at least the first, and where the odds of a wild value reach the second.
 _MIN_CUTOFF, _ODDS = 4.0, 2.0
 # Without several wild values, the cutoff is one that a billion normal errors respect.
 _SEVERAL, _BEYOND_CHANCE = 5, 6.5
+# It is at most the larger of this many scales, and this multiple of the third largest.
 _FAR, _GAP = 10.0, 2.5
 
 
@@ -79,15 +82,13 @@ class Screen:
                 rows_of(c.start[subjects], c.counts[subjects]) for c in block.curves
             ]
             part = block.take(subjects)
-            excess = self._excess(
-                part, [f[r] for f, r in zip(flags, rows, strict=True)]
-            )
+            aside = [each[own] for each, own in zip(flags, rows, strict=True)]
+            excess = self._excess(part, aside)
             worst = np.zeros(len(part))
             for curves, each in zip(part.curves, excess, strict=True):
                 np.maximum.at(worst, curves.owner, each)
-            limit = np.maximum(
-                worst * (1 - 1e-9 if n_rounds < _SINGLE_ROUNDS else 0.5), 1
-            )
+            share = 1 - 1e-9 if n_rounds < _SINGLE_ROUNDS else 0.5
+            limit = np.maximum(worst * share, 1)
             for j, curves in enumerate(part.curves):
                 flags[j][rows[j]] |= excess[j] > limit[curves.owner]
             subjects, n_rounds = subjects[worst > 1], n_rounds + 1
@@ -103,9 +104,8 @@ class Screen:
         expansion, excess = self.expansion, []
         from_mean = expansion.residuals(block)
         for j, left_out in enumerate(expansion.left_out(block, aside)):
-            variance = np.maximum(
-                expansion.variance[j], expansion.variance[j].max() / 4
-            )
+            variance = expansion.variance[j]
+            variance = np.maximum(variance, variance.max() / 4)
             usual = np.interp(block.curves[j].time, expansion.grid, variance)
             matters = ~aside[j] & (left_out.residual**2 > usual)
             remaining = from_mean[j].where(~aside[j])
@@ -117,14 +117,10 @@ class Screen:
 def _in_line(residuals: Curves, deviation: float) -> Booleans:
     """Values of a usual size that are nearly between their neighbours in time."""
     order = residuals.order()
-    value, owner = residuals.value[order], residuals.owner
-    before, after = (
-        np.where(np.diff(owner, prepend=-1, append=-1)[side] == 0, each, np.nan)
-        for side, each in (
-            (np.s_[:-1], np.roll(value, 1)),
-            (np.s_[1:], np.roll(value, -1)),
-        )
-    )
+    value = residuals.value[order]
+    is_same_subject = np.diff(residuals.owner, prepend=-1, append=-1) == 0
+    before = np.where(is_same_subject[:-1], np.roll(value, 1), np.nan)
+    after = np.where(is_same_subject[1:], np.roll(value, -1), np.nan)
     nearest = np.clip(value, np.fmin(before, after), np.fmax(before, after))
     is_near = np.abs(value - nearest) < deviation / 2
     flags = np.empty(len(value), bool)
@@ -217,7 +213,7 @@ def repeats_are_copies(curves: Curves) -> bool:
 
 
 def _ties(curves: Curves) -> tuple[Integers, Floats]:
-    """The rows at the time of their subject's last, and how their values differ."""
+    """The rows tied in time with the row before, and the difference in value."""
     if curves.is_rising().all():
         return np.zeros(0, np.int64), np.zeros(0)
     order = curves.order()

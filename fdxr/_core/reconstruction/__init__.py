@@ -1,1 +1,1 @@
-"""Each subject's curve and its next measurements, with honest intervals."""
+"""Each subject's curve and its next measurements, with their intervals."""

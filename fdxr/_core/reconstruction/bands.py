@@ -45,15 +45,12 @@ class Reconstruction:
         unresolved = model.unresolved * (not self.derivative)
         functions = self._at(inflated.factor, self.times)
         # Its first scores are the expansion's, on another scale.
-        rescaled = np.sqrt(
-            expansion.eigenvalues / inflated.eigenvalues[: expansion.rank]
-        )
+        shared = slice(len(leading))
+        rescaled = np.sqrt(expansion.eigenvalues[shared] / inflated.eigenvalues[shared])
         variance = np.empty_like(prediction)
         factor = np.full((*prediction.shape[:2], 1), normal_multiplier(self.level))
         for batch, error in inflated.posteriors(block):
-            error.mean[:, : self.n_components] -= (
-                scores[batch] * rescaled[: self.n_components]
-            )
+            error.mean[:, shared] -= scores[batch] * rescaled
             variance[batch] = _mean_square(error, functions)
             if self.band == "simultaneous":
                 on_grid = self._at(inflated.factor, expansion.grid)
@@ -77,9 +74,8 @@ def _mean_square(error: Posterior, functions: Floats) -> Floats:
     """The curves' mean squared error, given functions (score, predictor, time)."""
     columns = functions.reshape(len(functions), np.prod(functions.shape[1:]))
     squares = np.square(error.mean @ columns)
-    for batch in batches(
-        columns.shape[1], _BATCH_NUMBERS // max(error.packed.shape[1], 1)
-    ):
+    step = _BATCH_NUMBERS // max(error.packed.shape[1], 1)
+    for batch in batches(columns.shape[1], step):
         squares[:, batch] += error.variance(quadratic_forms(columns[:, batch].T))
     return squares.reshape(len(squares), *functions.shape[1:])
 
@@ -87,9 +83,8 @@ def _mean_square(error: Posterior, functions: Floats) -> Floats:
 def _path_length(error: Posterior, functions: Floats, unresolved: Floats) -> Floats:
     """The sum of the angles between the errors at neighbouring times."""
     norm = np.sqrt(_mean_square(error, functions) + unresolved)
-    chord = (
-        _mean_square(error, np.diff(functions)) + unresolved[:, :-1] + unresolved[:, 1:]
-    )
+    chord = _mean_square(error, np.diff(functions))
+    chord = chord + unresolved[:, :-1] + unresolved[:, 1:]
     before, after = norm[..., :-1], norm[..., 1:]
     product = np.maximum(4 * before * after, np.finfo(float).tiny)
     haversine = np.clip(chord - (after - before) ** 2, 0, product) / product

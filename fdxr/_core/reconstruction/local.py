@@ -66,14 +66,11 @@ def fit_local(
     scale, clock = np.sqrt(np.mean(curves.value**2)), _clock(grid, curves.time)
     time = np.interp(curves.time, grid, clock)
     known = 0.0 if curves.known_variance is None else curves.known_variance[:, None]
+    loadings = interpolate(grid, factor, curves.time).T / scale
     data = _LocalData(
         curves.start,
         curves.value / scale,
-        np.c_[
-            np.ones(len(time)),
-            2 * time - 1,
-            interpolate(grid, factor, curves.time).T / scale,
-        ],
+        np.c_[np.ones(len(time)), 2 * time - 1, loadings],
         legendre.legvander(2 * time - 1, 3).astype(float),
         np.abs(np.diff(time, prepend=0.0)),
         sigma2 / scale**2,
@@ -83,10 +80,8 @@ def fit_local(
     plain, expected_gain = data.score_test()
     if expected_gain < _MARGIN:
         return None
-    parameters = _PRIOR_MEAN.copy()
-    parameters[_PROCESS.start] = min(
-        parameters[_PROCESS.start], np.log(2 * data.sigma2) / 2
-    )
+    parameters, log_deviation = _PRIOR_MEAN.copy(), np.log(2 * data.sigma2) / 2
+    parameters[_PROCESS.start] = min(parameters[_PROCESS.start], log_deviation)
     best = _descend(_LocalDeviance(data, parameters))
     if plain - best.value < _MARGIN:
         return None
@@ -102,9 +97,8 @@ def _descend(point: "_LocalDeviance") -> "_LocalDeviance":
         step = -np.linalg.solve(curvature + damping * np.eye(len(gradient)), gradient)
         if -gradient @ step < _TOLERANCE:
             break
-        trial = replace(
-            point, parameters=point.parameters + step / max(np.abs(step).max() / 2, 1)
-        )
+        step /= max(np.abs(step).max() / 2, 1)
+        trial = replace(point, parameters=point.parameters + step)
         if trial.value < point.value:
             point, damping = trial, damping / 3
         else:
@@ -139,9 +133,8 @@ def _on_grid(
     decay = np.triu(np.exp(-np.abs(nodes - nodes[:, None]) / time_scale))
     process = np.sqrt(-np.expm1(-2 * steps / time_scale))[:, None] * decay
     # What it does between nodes is as good as noise.
-    between = (
-        deviation**2 * np.interp(clock, nodes, np.gradient(nodes)) / (3 * time_scale)
-    )
+    spacing = np.interp(clock, nodes, np.gradient(nodes))
+    between = deviation**2 * spacing / (3 * time_scale)
     return LocalVariation(
         weight,
         np.r_[
@@ -173,13 +166,12 @@ class _LocalData:
         level, tilt, slope = _line(parameters)
         time_scale = _MIN_RANGE + np.exp(parameters[_RANGE])
         noise = self.sigma2 * np.exp(2 * self.cubics @ parameters[_NOISE])
+        prior = [level**2, level * tilt, tilt**2 + slope**2, self.weight(parameters)]
         return _kalman(
             self.start,
             self.value,
             self.design,
-            np.array(
-                [level**2, level * tilt, tilt**2 + slope**2, self.weight(parameters)]
-            ),
+            np.array(prior),
             np.exp(self.cubics @ parameters[_PROCESS]),
             np.exp(-self.gaps[:, None] / time_scale),
             noise + self.known_variance,

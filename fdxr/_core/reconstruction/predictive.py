@@ -27,7 +27,7 @@ _NEGLIGIBLE = 0.01  # a share of the noise variance
 
 @dataclass(frozen=True)
 class Complexity:
-    """How much of the data the smoother spent, for each predictor."""
+    """The degrees of freedom that the smoother used, for each predictor."""
 
     optimism: Floats  # what v_a gains on its own data, in deviance
     detail_share: Floats  # the degrees of freedom of any finer detail, for each row
@@ -69,16 +69,14 @@ class PredictiveModel:
 
     @cached_property
     def refined(self) -> KarhunenLoeve:
-        """The best model of the observations."""
+        """The expansion with any local variation, and noise that changes with time."""
         expansion, stored = self.expansion, self.variables
         if "_local_factor" not in stored:
             return expansion
-        noise = NoiseModel(
-            expansion.noise.sigma2, (expansion.grid, stored["_noise_profile"])
-        )
-        weighted = replace(
-            expansion, eigenvalues=expansion.eigenvalues * stored["_local_weight"]
-        )
+        profile = expansion.grid, stored["_noise_profile"]
+        noise = NoiseModel(expansion.noise.sigma2, profile)
+        eigenvalues = expansion.eigenvalues * stored["_local_weight"]
+        weighted = replace(expansion, eigenvalues=eigenvalues)
         return weighted.extended(stored["_local_factor"], noise)
 
     @cached_property
@@ -96,17 +94,15 @@ class PredictiveModel:
         if "_local_factor" not in self.variables:
             return self._inflate(expansion)
         grid = expansion.grid
-        splines = bspline_basis(
-            to_unit(grid, grid), min(_SMOOTH_SPLINES, max(len(grid), 4))
-        )
+        n_splines = min(_SMOOTH_SPLINES, max(len(grid), 4))
+        splines = bspline_basis(to_unit(grid, grid), n_splines)
         roots = np.sqrt(trapezoid_weights(grid))
         smoother = splines @ np.linalg.pinv(roots[:, None] * splines) * roots
         refined = self.refined
         functions = refined.eigenfunctions.copy()
         functions[expansion.rank :] = functions[expansion.rank :] @ smoother.T
-        return self._inflate(
-            replace(refined, eigenfunctions=functions, noise=expansion.noise)
-        )
+        smoothed = replace(refined, eigenfunctions=functions, noise=expansion.noise)
+        return self._inflate(smoothed)
 
     @property
     def unresolved(self) -> Floats:
@@ -127,9 +123,8 @@ class PredictiveModel:
             tails, owner = self._tails(j), target.owner
             subject = distances.squared[owner], block.counts[owner]
             scale = np.sqrt(variance) * tails.scale(means[j], target.time, *subject)
-            results.append(
-                (means[j], scale * tails.multiplier(level), scale * tails.deviation)
-            )
+            margin = scale * tails.multiplier(level)
+            results.append((means[j], margin, scale * tails.deviation))
         return results
 
     def _with_errors(self, predictor: int, target: Curves) -> Curves:
@@ -199,9 +194,8 @@ def _unresolved(
 ) -> Floats:
     """The error of fine detail, and of the fit across gaps where nobody is observed."""
     grid = expansion.grid
-    variance = np.outer(
-        expansion.noise.sigma2 * complexity.detail_share, np.ones(len(grid))
-    )
+    of_detail = expansion.noise.sigma2 * complexity.detail_share
+    variance = np.outer(of_detail, np.ones(len(grid)))
     for j, curves in enumerate(sample.curves):
         if len(times := np.unique(curves.time)) < 2:
             continue

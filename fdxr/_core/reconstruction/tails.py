@@ -59,12 +59,9 @@ class Tails:
             return cls.normal()
         quantiles = np.quantile(level, _RANKS), np.quantile(time, _RANKS)
         design = _quadratic(level, time, *quantiles)
-        by_weight = (
-            residual**2 * (_WEIGHTS[:, None] + count) / (_WEIGHTS[:, None] + squared)
-        )
-        log_scales = np.log(
-            (_WEIGHTS[:, None] + squared) / (_WEIGHTS[:, None] + count)
-        ).sum(axis=1)
+        above, below = _WEIGHTS[:, None] + squared, _WEIGHTS[:, None] + count
+        by_weight = residual**2 * below / above
+        log_scales = np.log(above / below).sum(axis=1)
 
         coefficients, k, w = np.zeros(design.shape[1]), len(_DF) - 3, len(_WEIGHTS) - 1
         for _ in range(3):
@@ -111,9 +108,8 @@ def _quadratic(level: Floats, time: Floats, levels: Floats, times: Floats) -> Fl
 
 def _rank(values: Floats, quantiles: Floats) -> Floats:
     """From -1 to 1. Quantiles that tie, but for rounding, share their mean rank."""
-    group = (
-        np.cumsum(np.diff(quantiles, prepend=-np.inf) > 1e-6 * np.ptp(quantiles)) - 1
-    )
+    is_new = np.diff(quantiles, prepend=-np.inf) > 1e-6 * np.ptp(quantiles)
+    group = np.cumsum(is_new) - 1
     knots, ranks = (
         np.bincount(group, each) / np.bincount(group) for each in (quantiles, _RANKS)
     )

@@ -16,9 +16,10 @@ from fdxr._core.arrays import Booleans, Floats, Integers, Outputs, Results
 from fdxr._core.curves import batches
 from fdxr._core.jit import kernel, subroutine
 
-# Part of the model format: the levels at which the residuals' quantiles are stored,
+# The levels at which the residuals' quantiles are stored. Part of the model format.
 LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99])
-# and the normal scores at which the predictions' are. A score goes a little further.
+# The normal scores at which the predictions' quantiles are stored, and how far past
+# the ends a score may go. Also part of the format.
 _KNOTS, _BEYOND = np.arange(-2.0, 3.0), 0.5
 CALIBRATION_OUTPUTS: Outputs = {
     "_noise_variance": ((), float),
@@ -36,7 +37,8 @@ _MIN_NOISE_SHARE = 0.1
 # The z statistics that show a trend in the spread, a bend in it, and skew. Normal
 # residuals pass one of them in under 2% of samples.
 _EVIDENCE = np.array([2.6, 3.0, 2.8])
-# Fewer residuals show no shape. What needs more than the most is too slight to matter.
+# A shape needs the first number of residuals. Its test counts at most the second, so
+# that large data do not detect departures too slight to matter.
 _FEWEST, _MOST = 30, 2000
 # To stay in the cache, shapes are fitted to this many residuals at a time, and the
 # kernel takes this many responses.
@@ -68,9 +70,8 @@ def response_interval(
 ) -> dict[str, Floats]:
     """Predictions (subject, response), with the intervals that ``calibrate`` set."""
     error = np.empty(prediction.shape)
-    np.sqrt(
-        np.add(conditional_variance, model["_noise_variance"], out=error), out=error
-    )
+    np.add(conditional_variance, model["_noise_variance"], out=error)
+    np.sqrt(error, out=error)
     quantile = multiplier(model["_residual_quantile"], level)
     result = with_interval(prediction, error, quantile)
     if len(shaped := np.flatnonzero(model.get("_is_shaped", ()))):
@@ -80,10 +81,8 @@ def response_interval(
         scale = scale * np.exp(_combine(model["_residual_spread"][shaped], terms))
         below, above = multiplier(model["_side_quantile"][shaped], level).T[..., None]
         median = model["_residual_median"][shaped, None]
-        lower, upper = (
-            centre + scale * (median - below),
-            centre + scale * (median + above),
-        )
+        lower = centre + scale * (median - below)
+        upper = centre + scale * (median + above)
         sign = model["_sign"][shaped, None]
         lower = np.maximum(lower, np.where(sign > 0, 0.0, -np.inf))
         upper = np.minimum(upper, np.where(sign < 0, 0.0, np.inf))
@@ -176,11 +175,8 @@ def _standardise(
     n, width = residuals.shape
     noise, count = np.full(width, np.nan), np.zeros(width, np.int64)
     sizes, effects = np.empty((width, n)), np.zeros((width, 3))
-    signed, unseen, fitted = (
-        np.empty((_LANES, n)),
-        np.zeros((_LANES, n)),
-        np.empty((_LANES, n)),
-    )
+    signed, fitted = np.empty((_LANES, n)), np.empty((_LANES, n))
+    unseen = np.zeros((_LANES, n))
     for first in range(0, width, _LANES):
         n_lanes = min(_LANES, width - first)
         for i in range(n):  # Gather a few columns, which share their cache lines.

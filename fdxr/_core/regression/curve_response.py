@@ -63,9 +63,8 @@ class ScoreLikelihood(Likelihood):
         return [(eigenvalues / eigenvalues[0]) ** decay for decay in (0.0, 1.0)]
 
     def loss(self, indices: Floats) -> float:
-        quadratic = np.vdot(
-            Weights(self.weights).times(indices) - 2 * self.cross, indices
-        )
+        weighted = Weights(self.weights).times(indices)
+        quadratic = np.vdot(weighted - 2 * self.cross, indices)
         return float(self._constant + quadratic) / 2
 
     def derivatives(self, indices: Floats) -> tuple[Floats, Information]:
@@ -90,7 +89,7 @@ class ScoreLikelihood(Likelihood):
 
     @cached_property
     def _constant(self) -> float:
-        """That which makes the loss about zero for each subject's own best fit."""
+        """The constant that makes the loss about zero for a saturated model."""
         weights = self.weights + 1e-6 * np.eye(len(self.residual))
         return float(
             np.vdot(self.cross, np.linalg.solve(weights, self.cross[..., None]))

@@ -52,7 +52,7 @@ class RiskSets:
         return at_risk[self.tie + 1] - self.gone * tied[self.tie + 1]
 
     def accumulated(self, values: Floats) -> Floats:
-        """The transpose of ``totals``: sums over the events that a subject risked."""
+        """The transpose of ``totals``: sums over the risk sets that hold a subject."""
         size, events = len(self.times) + 1, self.is_event
         sums = np.cumsum(_sums(self.tie + 1, values, size), axis=0)[self.n_passed]
         missed = _sums(self.tie + 1, self.gone * values, size)
@@ -106,10 +106,8 @@ class PartialLikelihood(Likelihood):
 
     def loss(self, indices: Floats) -> float:
         ratio = self._ratio(indices)
-        return float(
-            np.log(self.sets.totals(ratio)).sum()
-            - np.log(ratio[self.sets.is_event]).sum()
-        )
+        of_events = np.log(ratio[self.sets.is_event]).sum()
+        return float(np.log(self.sets.totals(ratio)).sum() - of_events)
 
     def derivatives(self, indices: Floats) -> tuple[Floats, Information]:
         sets, ratio = self.sets, self._ratio(indices)

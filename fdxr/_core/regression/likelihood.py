@@ -151,9 +151,8 @@ class Problem:
         self, parameters: Floats, tolerance: float = _CONVERGED
     ) -> tuple[Floats, Floats]:
         """The posterior's mode and its precision there, starting from these values."""
-        prior = np.r_[
-            np.broadcast_to(self.precision, self.shape).flat, _SCALE_PRECISION
-        ]
+        of_coefficients = np.broadcast_to(self.precision, self.shape).ravel()
+        prior = np.r_[of_coefficients, _SCALE_PRECISION]
 
         def loss(trial: Floats) -> float:
             return self.likelihood.loss(self.indices(trial)) + prior @ trial**2 / 2

@@ -34,7 +34,7 @@ _ROUNDS = 3
 _MAX_SLOPES, _MIN_SCORES = 300, 10
 # A fold's fit starts from the fit to all subjects, and needs no great precision.
 _FOLD_TOLERANCE = 1.0
-# Differences in the total deviance out of fold.
+# In total deviance out of fold: a gain beyond chance, and one too small to matter.
 _CLEARLY_BETTER, _NO_DIFFERENT = 6.0, 0.1
 
 
@@ -56,11 +56,8 @@ def regress_by_likelihood(
 ) -> tuple[Results, Link]:
     """The model's variables, with a first axis for the reported linear predictors."""
     assert design.block is not None
-    block, loadings, eigenvalues = (
-        design.block,
-        likelihood.loadings,
-        expansion.eigenvalues,
-    )
+    block, loadings = design.block, likelihood.loadings
+    eigenvalues = expansion.eigenvalues
     fit = _penalised_fit(expansion, likelihood, design, n_folds)
 
     # Project each split's slopes on its first 0, 1, 2, ... basis functions.
@@ -82,10 +79,8 @@ def regress_by_likelihood(
         lambda slopes: expansion.signals(block, slopes)[1],
         _enough_components,
     )
-    whole, slope = (
-        link.scale * loadings @ each
-        for each in (fit.slopes[-1], path[-1, link.n_components])
-    )
+    whole = link.scale * loadings @ fit.slopes[-1]
+    slope = link.scale * loadings @ path[-1, link.n_components]
     basis = expansion.slope(bases[-1])
     results = link_results(link, basis, loadings @ coefficients[-1])
     results["v_c"] = expansion.cross_covariance(whole)
@@ -141,14 +136,10 @@ def _errors(
     is_identified = beats_chance(link) and explained > MIN_EXPLAINED * possible
 
     # This is on the indices' scale, which has no units whatever the family.
-    loadings, (_, information) = (
-        link.likelihood.loadings,
-        link.likelihood.derivatives(link.indices),
-    )
-    n_events = (
-        np.trace(information.about(design.features[:, :1])[:, 0, :, 0])
-        / loadings.shape[1]
-    )
+    loadings = link.likelihood.loadings
+    _, information = link.likelihood.derivatives(link.indices)
+    about_intercepts = information.about(design.features[:, :1])[:, 0, :, 0]
+    n_events = np.trace(about_intercepts) / loadings.shape[1]
     typical = np.linalg.norm(slope, axis=0) / np.linalg.norm(loadings)
     seen = np.var(design.features[:, n:], axis=0)
     of_slope, of_intercept = few_events_error(
@@ -162,16 +153,15 @@ def _errors(
         "_free_error": free_error,
     }
     if n > 1:
-        total = link.likelihood.loadings @ link.unpenalised[:, 1:]
+        total = loadings @ link.unpenalised[:, 1:]
         direct = np.c_[np.eye(n)[1:], -through]
         variance = np.vecdot(direct @ covariance, direct)
         features = design.features[:, :n]
         gram = features.T @ features
         is_estimable = np.vecdot(np.linalg.pinv(gram, 1e-10), gram)[1:] > 1 - 1e-6
+        variance = np.where(is_estimable, variance, np.inf)
         results["covariate_coefficient"] = total - slope @ through.T
-        results["covariate_standard_error"] = np.sqrt(
-            np.where(is_estimable, variance, np.inf)
-        )
+        results["covariate_standard_error"] = np.sqrt(variance)
     return results
 
 
@@ -183,6 +173,7 @@ def _penalised_fit(
     width = min(expansion.rank, max(_MAX_SLOPES // n_indices, _MIN_SCORES))
     ends = [loadings[:, :width] for loadings in end_loadings(expansion)]
     factors = BROAD.factors(expansion.eigenvalues[:width], ends)
+    log_odds = BROAD.log_odds(ends)
     features, free = design.features[:, : n + width], unpenalised_precision(design)
 
     null = Problem(likelihood, features[:, :n], free)
@@ -192,9 +183,7 @@ def _penalised_fit(
         indices = features @ coefficients.T
         likelihood = likelihood.updated(indices, np.zeros_like(indices))
         plain = Problem(likelihood, features, np.r_[free, np.zeros(width)])
-        factor, variances = _prior(
-            plain, coefficients, n, factors, BROAD.log_odds(ends)
-        )
+        factor, variances = _prior(plain, coefficients, n, factors, log_odds)
         # In these coordinates the prior's precision is diagonal.
         whitening = np.eye(n + width)
         whitening[n:, n:] = factor
@@ -209,9 +198,8 @@ def _penalised_fit(
     by_split = np.tile(parameters, (n_folds + 1, 1))
     for fold, _ in design.by_fold():
         if len(training := np.flatnonzero(design.fold != fold)):
-            by_split[fold], _ = problem.take(training).solve(
-                parameters, _FOLD_TOLERANCE
-            )
+            of_training = problem.take(training)
+            by_split[fold], _ = of_training.solve(parameters, _FOLD_TOLERANCE)
     slopes = by_split[:, :-1].reshape(-1, *problem.shape) @ to_scores[n:].T
     covariance = to_scores @ problem.covariance(information) @ to_scores.T
     likelihood = likelihood.updated(indices, np.zeros_like(indices))

@@ -162,8 +162,7 @@ class _Resampling:
             settings |= {"grid": model[labels.axis.name], "domain": None}
         rule = refitter.keywords.get("bandwidth")
         if isinstance(rule, str) and rule == "cv" and "grid" in settings:
-            # Fix the bandwidths: the smoother's folds would separate a subject's
-            # copies.
+            # Fix the bandwidths: the smoother's folds would part a subject's copies.
             settings["bandwidth"] = {
                 name.removeprefix("bandwidth_"): float(np.max(value))
                 for name, value in model.attrs.items()

@@ -64,9 +64,9 @@ class Refitter:
         with captured_warnings(pass_on=True) as warnings:
             of_curves = ("time", "x_transform", "noise_sd", "moments")
             observations, _ = read_curves(ds, x, y, *map(keywords.get, of_curves))
-            response = (
-                None if y is None and is_optional else _read(observations, y, keywords)
-            )
+            response = None
+            if y is not None or not is_optional:
+                response = _read(observations, y, keywords)
         learnt = Covariates.learn(observations, keywords.get("covariates"))
         names = tuple(covariate.name for covariate in learnt.each)
         data, time = _needed(observations, names), str(observations.layout.time)
@@ -107,12 +107,10 @@ class Refitter:
             keywords["covariates"] = varying
         with without_curve_errors():
             model = self.method(data, self.x, y, **keywords)
-        for dim, labels in (
-            {} if self.response is None else self.response.coords
-        ).items():
-            if absent := [
-                k for k in labels.values.tolist() if k not in model.indexes[dim]
-            ]:
+        coords = {} if self.response is None else self.response.coords
+        for dim, labels in coords.items():
+            fitted = model.indexes[dim]
+            if absent := [k for k in labels.values.tolist() if k not in fitted]:
                 raise ValueError(
                     f"None of the subjects that are fitted has the {dim} "
                     f"{listing(absent)}, so it cannot be predicted. Merge rare "

@@ -123,8 +123,6 @@ def _reindexed(layout: Layout, y: xr.DataArray, what: str) -> xr.DataArray:
             f"{listing(theirs[~theirs.isin(ours)], 3)}."
         )
     y = y.drop_vars(_label_names(y, subject)).isel({subject: np.maximum(positions, 0)})
-    return (
-        y
-        if found.all()
-        else y.where(xr.Variable((subject,), found)).assign_attrs(y.attrs)
-    )
+    if found.all():
+        return y
+    return y.where(xr.Variable((subject,), found)).assign_attrs(y.attrs)

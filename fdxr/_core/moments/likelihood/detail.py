@@ -65,12 +65,8 @@ class Residuals:
             curves = self.curves.take(batch)
             rows = slice(*self.curves.start[[batch.start, batch.stop]])
             columns = np.column_stack([basis(curves.time), curves.value])
-            yield (
-                curves,
-                _innovations(
-                    curves.start, self.design[rows], self.noise[rows], columns
-                ),
-            )
+            design, noise = self.design[rows], self.noise[rows]
+            yield curves, _innovations(curves.start, design, noise, columns)
 
 
 def _t_statistic(values: Floats) -> Floats:

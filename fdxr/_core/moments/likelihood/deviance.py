@@ -1,10 +1,10 @@
 """The Gaussian deviance and its derivatives, for whitened random coefficients.
 
-Subject ``i`` has the design ``Z``, residuals ``r`` and covariance ``V = Z Z' + noise
-I``. Its deviance is ``log det V + r' V⁻¹ r``. Derivatives are with respect to a lower
-triangle ``X``, packed by rows, that moves the coefficients' covariance from ``I`` to
-``I + X + X'``, and last to the log of the noise variance. ``MeanEquations`` gives the
-deviance as a function of the mean.
+Subject ``i`` has the design ``Z``, residuals ``r`` and the covariance
+``V = Z Z' + noise I``. Its deviance is ``log det V + r' V⁻¹ r``. Derivatives are with
+respect to a lower triangle ``X``, packed by rows, that moves the coefficients'
+covariance from ``I`` to ``I + X + X'``, and last to the log of the noise variance.
+``MeanEquations`` gives the deviance as a function of the mean.
 """
 
 import functools

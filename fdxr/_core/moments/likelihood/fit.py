@@ -88,13 +88,10 @@ def fit_mixed_model(
     for source, share in [] if is_whole else _passes(spec, data):
         factor = spec.scale @ point.factor
         estimate = Estimate(spec.designs_of, mean, factor, point.noise)
-        sums = source.total(
-            estimate.derivatives
-            if spec.quick_gradient is None or share == 1
-            else functools.partial(
-                estimate.sampled_derivatives, spec.quick_gradient, share
-            )
-        )
+        summarise, quick = estimate.derivatives, spec.quick_gradient
+        if quick is not None and share < 1:
+            summarise = functools.partial(estimate.sampled_derivatives, quick, share)
+        sums = source.total(summarise)
         before, mean = mean, _better_mean(spec, sums.mean, factor, mean)
         shift = (mean - before) @ np.linalg.inv(spec.scale).T
         point = sums.one_step_update(point, shift)
@@ -121,7 +118,8 @@ def _passes(spec: MixedModelSpec, data: StandardData) -> list[tuple[Source, floa
     share = max(_INFORMATION_SUBJECTS / data.n_subjects, _LEAST_SHARE)
     if spec.quick_gradient is None or share > 0.5:
         return [(data.source, 1.0)]
-    # A step from the whole sample is a quarter of one from the pilot.
+    # Sampled information needs a short step. An update on the sample comes first, and
+    # leaves a step a quarter as long as that from the pilot.
     return [(data.sample, 1.0), (data.source, share)]
 
 

@@ -50,9 +50,8 @@ class CurveModel:
         curves, basis = block.curves[0], self.basis
         value = curves.value - self.offset(curves.time)
         # B-splines are mostly zero, which makes a dense subject quick to reduce.
-        design = (basis.splines if isinstance(basis, SplineBasis) else basis)(
-            curves.time
-        )
+        functions = basis.splines if isinstance(basis, SplineBasis) else basis
+        design = functions(curves.time)
         if self.noise is not None:
             deviation = np.sqrt(self.variances(block))
             design, value = design / deviation[:, None], value / deviation
@@ -188,9 +187,8 @@ def choose_basis(
     # by a dispersion, as in quasi-likelihood. We use the square root of the estimated
     # overdispersion: part of it is variation in the subjects' scale, which barely
     # affects the shape of the covariance.
-    diagonal = replace(
-        coarse.diagonal, dispersion=coarse.diagonal.overdispersion() ** 0.5
-    )
+    dispersion = coarse.diagonal.overdispersion() ** 0.5
+    diagonal = replace(coarse.diagonal, dispersion=dispersion)
     coarse = replace(coarse, diagonal=diagonal.fitted())
     finest = search.refined(coarse, warps[best]) if needs_more else coarse
     return coarse, finest, times, has_uneven_gaps
@@ -227,9 +225,8 @@ class _Search:
         margin, coarse = _GAIN_EACH * len(curves.time), fit
         for n_splines in _MORE_SPLINES:
             basis = SplineBasis.of(warp, n_splines, self.times)
-            finer = InitialFit.of(
-                replace(coarse.model, basis=basis), self.pilot, dispersion
-            )
+            model = replace(coarse.model, basis=basis)
+            finer = InitialFit.of(model, self.pilot, dispersion)
             if finer.beats(fit, margin):
                 fit = finer
                 if not fit.residuals(self.pilot).missed_detail(warp)[1]:

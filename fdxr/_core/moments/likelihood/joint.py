@@ -1,8 +1,8 @@
 """Several predictors, or covariates: one likelihood in the marginal eigenbases.
 
-The coefficients are the predictors' standardised principal component scores, so ``T =
-I`` means independent predictors. Each pair of predictors has its own penalty on its
-correlations.
+The coefficients are the predictors' standardised principal component scores, so that
+``T = I`` means independent predictors. Each pair of predictors has its own penalty on
+its correlations.
 """
 
 from collections.abc import Sequence
@@ -140,9 +140,8 @@ class _MarginalScores:
             first = first + curves.counts
             known = 0.0 if curves.known_variance is None else curves.known_variance
             deviation = np.sqrt(noise + known)
-            design[here] = (
-                interpolate(self.grid, functions.T, curves.time) / deviation
-            ).T
+            loadings = interpolate(self.grid, functions.T, curves.time)
+            design[here] = (loadings / deviation).T
             value[here] = _residuals(curves, self.grid, mean) / deviation
         return SubjectDesigns.of(start, design, value)
 

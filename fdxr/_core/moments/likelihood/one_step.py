@@ -34,9 +34,8 @@ _BATCH_ROWS = 4096
 
 def by_count(block: Block) -> Block:
     """The subjects in the order in which their deviances are quickest to compute."""
-    return block.take(
-        np.argsort(block.counts.clip(max=255).astype(np.uint8), kind="stable")
-    )
+    counts = block.counts.clip(max=255).astype(np.uint8)  # for a radix sort
+    return block.take(np.argsort(counts, kind="stable"))
 
 
 def regressors_of(block: Block) -> Floats:
