@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import inspect
+import os
 import warnings
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from contextvars import ContextVar
@@ -14,7 +15,7 @@ import numpy as np
 
 from fdxr.exceptions import DataWarning, FdxrWarning
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = str(Path(__file__).parent) + os.sep
 # The lists that collect warnings in this context, and whether the user sees them too.
 _collecting: ContextVar[tuple[tuple[list[FdxrWarning], ...], bool]] = ContextVar(
     "collecting", default=((), True)

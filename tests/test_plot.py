@@ -276,3 +276,13 @@ def test_a_figure_of_the_wrong_thing_says_what_to_call(data, model):
     ]:
         with pytest.raises(ValueError, match=advice):
             call()
+
+
+def test_a_model_that_was_opened_lazily_can_be_drawn():
+    data = fdxr.simulate.pace()
+    model = data.pace.fit("x", n_components=2)
+    assert list(by_title(model.chunk().pace.plot())) == list(
+        by_title(model.pace.plot())
+    )
+    labels = [data.fdxr.plot.scores(m).get_xlabel() for m in (model, model.chunk())]
+    assert labels[0] == labels[1]

@@ -187,3 +187,12 @@ def test_the_acceleration_is_the_derivative_of_the_rate(x_transform):
     assert (
         (second.lower < second.prediction) & (second.prediction < second.upper)
     ).all()
+
+
+def test_a_warning_points_at_a_script_whose_path_begins_like_the_package():
+    script = fdxr.__path__[0] + "_analysis.py"
+    data = fdxr.simulate.pace()
+    code = compile("data.pace.fit('x', domain=(1, 9))", script, "exec")
+    with pytest.warns(fdxr.exceptions.DomainWarning) as given:
+        exec(code, {"data": data})
+    assert given[0].filename == script

@@ -159,7 +159,7 @@ def scores(
     for side, k in zip((ax.xaxis, ax.yaxis), components, strict=True):
         share = ""
         if "fve" in model:
-            share = f" ({model['fve'].sel(component=k).item():.1%} of the variance)"
+            share = f" ({float(model['fve'].sel(component=k)):.1%} of the variance)"
         side.set_label_text(caption(f"score {k}{share}", {}))
     ax.set_title(f"Scores of {counted(len(points), 'subject')}")
     return ax

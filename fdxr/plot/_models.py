@@ -57,6 +57,7 @@ def plot(method: str, model: xr.Dataset, /, **selection: Any) -> "Figure":
     model = select_responses(model, selection)
     if "y_mean" in model:
         model = one_response(model, f"model.sel({{}}).{method}.plot()")
+    model = model.compute()
     labels = Labels.of_model(model)
 
     drawings: list[Panel] = []

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+import fdxr
 from fdxr import from_dataframe, from_wide, read_csv, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::fdxr.exceptions.FdxrWarning")
@@ -264,3 +265,10 @@ def test_a_header_that_is_far_down():
     with pytest.raises(ValueError, match=r"skip_lines=range\(1, n\)"):
         read_table(io.StringIO(text), "id", "t")
     assert read_table(io.StringIO(text), "id", "t", skip_lines=range(1, 1002)).x == 5
+
+
+@pytest.mark.parametrize("months", [("AUG", "OCT"), ("AUGUST", "OCTOBER")])
+def test_months_in_capitals_are_times(months):
+    rows = "".join(f"1,{month} 2020,0.5\n" for month in months)
+    ds = fdxr.read_table(io.StringIO("id,t,x\n" + rows), "id", "t")
+    assert ds.t.dt.month.values.tolist() == [8, 10]

@@ -138,7 +138,8 @@ def parse_time_axis(cells: pd.Series) -> pd.Series | None:
         (r"[A-Za-z]{3,9} \d{4}", "%B %Y"),
     ]:
         if all(re.fullmatch(pattern, cell) for cell in cells):
-            dates = parse_format(cells.str.replace("T", ""), date_format)
+            joined = cells.str.replace(r"(?<=\d)T(?=\d)", "", regex=True)
+            dates = parse_format(joined, date_format)
             if dates.notna().all():
                 return dates
     if all(re.fullmatch(_DURATION, cell) for cell in cells):
