@@ -87,9 +87,7 @@ def _difference(first: Ragged, other: Ragged) -> str | None:
         return f"their names for subject, rows and time, {ours} and {theirs}"
     if (first.axis.kind, first.axis.calendar) != (other.axis.kind, other.axis.calendar):
         return f"their kind of time or calendar in {first.time!r}"
-    if (first.subject in first.dataset.coords) != (
-        other.subject in other.dataset.coords
-    ):
+    if len({each.subject in each.dataset.coords for each in (first, other)}) > 1:
         return "whether their subjects have labels"
     return None
 
@@ -101,9 +99,8 @@ def _without_index(part: Ragged) -> xr.Dataset:
         return ds
     labels, lazy = ds.variables[subject], lazy_labels(ds, subject)
     variable = ((subject,), labels.values if lazy is None else lazy, labels.attrs)
-    return ds.drop_vars([subject]).assign_coords(
-        xr.Coordinates({subject: variable}, {})
-    )
+    unindexed = xr.Coordinates({subject: variable}, {})
+    return ds.drop_vars([subject]).assign_coords(unindexed)
 
 
 def _in_one_unit(
@@ -212,7 +209,6 @@ def _relabelled(ds: xr.Dataset, subject: Hashable) -> xr.Dataset:
         platform = ds.variables[subject].copy(deep=False)
         platform.attrs, platform.encoding = {}, {PLATFORM: True}
         ds = ds.drop_vars([subject]).assign({f"{subject}_name": platform})
-        return with_distinct_labels(
-            ds.assign_coords({subject: dives.compute()}), subject
-        )
+        ds = ds.assign_coords({subject: dives.compute()})
+        return with_distinct_labels(ds, subject)
     return ds

@@ -213,11 +213,11 @@ def _masked(variable: xr.Variable, name: Hashable) -> xr.Variable:
         return variable
     if variable.dtype == np.int64:
         check = functools.partial(_warning_of_rounding, name)
-        data = variable.data
-        data = (
-            data.map_blocks(check, dtype=np.int64) if variable.chunks else check(data)
-        )
-        variable = variable.copy(data=data)
+        if variable.chunks:
+            checked = variable.data.map_blocks(check, dtype=np.int64)
+            variable = variable.copy(data=checked)
+        else:
+            check(variable.data)
     masked = variable.where(written)
     if "missing_value" not in encoding:
         encoding["_FillValue"] = fill[()]

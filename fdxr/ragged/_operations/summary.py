@@ -24,7 +24,7 @@ _MAX_VARIABLES = 20
 
 @dataclass(frozen=True)
 class _ColumnTotals:
-    """Of the time, and then of each variable. Those of blocks add up."""
+    """The missing values and the range of the time, and then of each variable."""
 
     n_missing: np.ndarray
     lowest: np.ndarray
@@ -87,9 +87,8 @@ def summary(ds: xr.Dataset, *, time: str | None = None) -> str:
     names = sorted(observed, key=lambda name: observed[name].dtype.kind not in "iufb")
     shown = names[:_MAX_VARIABLES]
     partition, rows = layout.rows([observed[name] for name in shown], layout.axis)
-    totals = functools.reduce(
-        _ColumnTotals.__add__, partition.collect(partition.map(_ColumnTotals.of, rows))
-    )
+    by_block = partition.collect(partition.map(_ColumnTotals.of, rows))
+    totals = functools.reduce(_ColumnTotals.__add__, by_block)
     width = max(map(len, map(str, shown)), default=0)
     variables = [
         f"{name!s:{width}}  {_values(observed[name], totals, position)}"

@@ -24,6 +24,8 @@ _FORMATS = {
     "Stata file": (rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01\x00", "", ""),
     "SAS file": (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB", "", ""),
 }
+# SAS's formats of dates. Those in the group count seconds, and the others days.
+_SAS_DATES = rb"(DATETIME|[EB]8601DT)|DATE|[DMY]{6}|[EB]8601DA"
 # What pandas makes of a zero in a SAS transport file.
 _TRANSPORT_ZERO = 16.0**-65
 
@@ -34,9 +36,8 @@ def format_of(content: bytes) -> str | None:
         raise ValueError(
             "This is not a table but a netCDF file. Use fdxr.open_dataset."
         )
-    return next(
-        (k for k, (start, *_) in _FORMATS.items() if re.match(start, content)), None
-    )
+    kinds = (kind for kind, (start, *_) in _FORMATS.items() if re.match(start, content))
+    return next(kinds, None)
 
 
 def read_typed(
@@ -123,9 +124,7 @@ def _sas(content: bytes, encoding: str | None) -> tuple[pd.DataFrame, dict]:
     for name, field in zip(table, fields, strict=True):
         labels[name] = field["label"].decode(encoding)
         # pandas leaves these as numbers, counted from 1960.
-        if form := re.match(
-            rb"(DATETIME|[EB]8601DT)|DATE|[DMY]{6}|[EB]8601DA", field["nform"]
-        ):
+        if form := re.match(_SAS_DATES, field["nform"]):
             unit = "s" if form[1] else "D"
             table[name] = pd.to_datetime(table[name], unit=unit, origin="1960-01-01")
     return table, labels

@@ -257,9 +257,8 @@ def from_lists(times: Iterable[Any], **values: Iterable[Any]) -> xr.Dataset:
 
 
 def _entries(name: str, given: Any) -> list[Any]:
-    if isinstance(given, Mapping | pd.DataFrame) or not pd.api.types.is_list_like(
-        given
-    ):
+    is_list = pd.api.types.is_list_like(given)
+    if not is_list or isinstance(given, Mapping | pd.DataFrame):
         raise TypeError(
             f"{name!r} must be a list with an entry for each subject, not a "
             f"{type(given).__name__}. For a table, use fdxr.from_dataframe."

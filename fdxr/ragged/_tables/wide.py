@@ -246,9 +246,8 @@ def _with_own_times(
     attrs: Attributes,
 ) -> xr.Dataset:
     """The ragged Dataset of paired columns. A pair of empty cells is no visit."""
-    filled = [column for column in times if times[column].notna().any()] or [
-        times.columns[0]
-    ]
+    filled = [column for column in times if times[column].notna().any()]
+    filled = filled or [times.columns[0]]
     units = [attrs.get(column, {}).get("units") for column in filled]
     known = next(filter(None, units), None)
     columns = [plain_column(times[column]) for column in filled]

@@ -152,7 +152,7 @@ def _numbers(
     sep: str,
     attrs: Attributes,
 ) -> dict[str, pd.Series]:
-    """The columns of numbers, and their flags. All their strays are refused at once."""
+    """The columns of numbers, and their flags. One error names all the bad cells."""
     split = {name: numbers.split(each, cells[name]) for name, each in numeric.items()}
     digits = [parts.digits for parts in split.values()]
     decimal = how.decimal or numbers.find_decimal(digits, sep)
@@ -241,16 +241,14 @@ def _mostly(fits: Callable[[str], object], values: pd.Series) -> bool:
 def _codes(values: pd.Series) -> bool:
     """Whether whole numbers are padded with zeros, or too long for a float."""
     lines = "\n".join(values.values)
-    return bool(re.search(r"(?m)^(0\d+|\d{16,})$", lines)) and not re.search(
-        "[.,]", lines
-    )
+    has_code = re.search(r"(?m)^(0\d+|\d{16,})$", lines) is not None
+    return has_code and not re.search("[.,]", lines)
 
 
 def warn_of_numbers(values: pd.Series, remedy: str) -> None:
     """Say so if a column that stays text looks like numbers among other things."""
-    distinct = pd.Series(
-        values[~values.isin(_MISSING_VALUES)].unique()[:10_000], dtype=object
-    )
+    known = values[~values.isin(_MISSING_VALUES)]
+    distinct = pd.Series(known.unique()[:10_000], dtype=object)
     is_like = distinct.map(numbers.resembles_number).astype(bool)
     if 2 * is_like.sum() > len(distinct) and not _codes(distinct):
         odd = distinct[~distinct.map(numbers.is_number).astype(bool)]
@@ -264,9 +262,9 @@ def warn_of_numbers(values: pd.Series, remedy: str) -> None:
 def _visits(values: pd.Series) -> tuple[pd.Series, dict[str, str]] | None:
     """The times in labels such as "week 4", and their units."""
     labels = values.unique()
-    if _mostly(numbers.is_number, pd.Series(labels)) or not (
-        found := times_in_labels(labels)
-    ):
+    if _mostly(numbers.is_number, pd.Series(labels)):
+        return None
+    if (found := times_in_labels(labels)) is None:
         return None
     times, attrs = found
     return values.map(dict(zip(labels, times, strict=True))), attrs
