@@ -12,6 +12,7 @@ from sklearn import metrics
 import fdxr
 from fdxr import simulate
 from fdxr._core.regression.calibration import calibrate, response_interval
+from fdxr._families import wild
 from fdxr._model.response_values import warn_of_values
 from fdxr.exceptions import OutlierWarning, SkewWarning
 from fdxr.sklearn import CurveRegressor
@@ -191,6 +192,23 @@ def test_a_wild_value_is_named_with_its_response():
     y[3, 1] = -999
     with pytest.warns(OutlierWarning, match=r"site 'b' is wildly .*id 3 has -999"):
         warn_of_values(y, None)
+
+
+@pytest.mark.parametrize("share_known", [1, 0.2, 0.01])
+def test_a_large_response_is_checked_in_blocks(share_known, monkeypatch):
+    monkeypatch.setattr(wild, "_BLOCK_VALUES", 1000)
+    rng = np.random.default_rng(0)
+    y = np.where(rng.random(20_000) < share_known, rng.normal(size=20_000), np.nan)
+    y[[17, 15_000]] = 999, -999
+    lazy = xr.DataArray(y, dims="id").chunk(700)
+    known, ordered = wild.OrderStatistics.of(lazy.data), np.sort(y[~np.isnan(y)])
+    assert known.count == len(ordered)
+    assert_allclose(known.lowest, ordered[:401])
+    assert_allclose(known.highest, ordered[-401:])
+    exact = np.quantile(ordered, [0.05, 0.5, 0.95])
+    assert_allclose(known.middle_and_tails(), exact, atol=0.25)
+    with pytest.warns(OutlierWarning, match=r"2 subjects \(id 17 has 999, id 15000 "):
+        warn_of_values(lazy, None)
 
 
 @pytest.mark.parametrize(

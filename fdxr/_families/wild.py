@@ -1,9 +1,15 @@
 """Responses that are wildly out of line, as when a decimal point has slipped."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 import xarray as xr
 
+from fdxr._blocks import Array, BlockSequence, progress_bars
 from fdxr._core.arrays import Booleans, Floats
+from fdxr._core.curves import batches
 from fdxr._families.observed import offenders
 from fdxr._messages import warn
 from fdxr.exceptions import OutlierWarning
@@ -14,33 +20,86 @@ FEWEST_VALUES = 20
 _WILD_DEVIATIONS, _WILD_GAP = 10.0, 4.0
 _GAP_IN_TAIL = 8.0  # A long tail has true extremes.
 _MAX_WILD_SHARE = 0.02
+# No more values than this are read and sorted at a time.
+_BLOCK_VALUES = 500_000
 
 
-def middle_and_tails(ordered: Floats) -> Floats:
-    """The 5%, 50% and 95% points. Sorting is several times faster than np.quantile."""
-    place = np.array([0.05, 0.5, 0.95]) * (len(ordered) - 1)
-    below, above = ordered[place.astype(int)], ordered[np.ceil(place).astype(int)]
-    return below + place % 1 * (above - below)
+@dataclass(frozen=True)
+class OrderStatistics:
+    """Of a response's known values: both ends exactly, and a thinned sample of all."""
+
+    count: int
+    n_each_end: int
+    lowest: Floats
+    highest: Floats
+    thinned: Floats
+
+    @classmethod
+    def of(
+        cls, values: Array, transform: Callable[[Floats], Floats] = np.asarray
+    ) -> "OrderStatistics":
+        """In one pass over the values, which may be lazy."""
+        sizes = [part.stop - part.start for part in batches(len(values), _BLOCK_VALUES)]
+        n, step = _most_wild(len(values)) + 1, len(sizes)
+
+        def of_block(block: np.ndarray) -> OrderStatistics:
+            block = transform(np.asarray(block, float))
+            known = np.sort(block[np.isfinite(block)])
+            parts = known[:n], known[-n:], known[step // 2 :: step]
+            return cls(len(known), n, *map(np.copy, parts))
+
+        with progress_bars(False):
+            return BlockSequence.cut(values, sizes).total(of_block)
+
+    def __add__(self, other: Self) -> Self:
+        n = self.n_each_end
+        return type(self)(
+            self.count + other.count,
+            n,
+            _merged(self.lowest, other.lowest)[:n],
+            _merged(self.highest, other.highest)[-n:],
+            _merged(self.thinned, other.thinned),
+        )
+
+    def middle_and_tails(self) -> Floats:
+        """The 5%, 50% and 95% points."""
+        ordered = self._sample
+        place = np.array([0.05, 0.5, 0.95]) * (len(ordered) - 1)
+        below, above = ordered[place.astype(int)], ordered[np.ceil(place).astype(int)]
+        return below + place % 1 * (above - below)
+
+    def wild_distance(self) -> float:
+        """From the median to the nearest wild value. Infinite if there is none."""
+        if self.count < FEWEST_VALUES:
+            return np.inf
+        low, median, high = self.middle_and_tails()
+        shorter, longer = sorted([median - low, high - median])
+        gap = _GAP_IN_TAIL if longer > 1.5 * shorter else _WILD_GAP
+        n = _most_wild(self.count) + 1
+        ends = np.r_[self.lowest[:n], self.highest[-n:]]
+        farthest = np.sort(np.abs(ends - median))[-n:]
+        if not (farthest[1:] > gap * farthest[:-1]).any():
+            return np.inf
+        # Where most values are equal, as for a yes/no response, nothing is wild.
+        deviation = 1.4826 * np.median(np.abs(self._sample - median)) or np.inf
+        bound = np.maximum(gap * farthest[:-1], _WILD_DEVIATIONS * deviation)
+        return float(farthest[1:][farthest[1:] > bound].min(initial=np.inf))
+
+    def is_wild(self, values: Floats) -> Booleans:
+        """The few values that a wide gap parts from all the others."""
+        if np.isinf(distance := self.wild_distance()):
+            return np.zeros(len(values), bool)
+        median = self.middle_and_tails()[1]
+        return np.isfinite(values) & (np.abs(values - median) >= distance)
+
+    @property
+    def _sample(self) -> Floats:
+        # Where most values are missing, few survive the thinning, but one end has all.
+        return self.lowest if self.count <= self.n_each_end else self.thinned
 
 
 def is_wild(values: Floats) -> Booleans:
-    """The few values that a wide gap parts from all the others."""
-    known = np.sort(values[np.isfinite(values)])
-    if len(known) < FEWEST_VALUES:
-        return np.zeros(len(values), bool)
-    low, median, high = middle_and_tails(known)
-    shorter, longer = sorted([median - low, high - median])
-    gap = _GAP_IN_TAIL if longer > 1.5 * shorter else _WILD_GAP
-    n = max(int(_MAX_WILD_SHARE * len(known)), 2)
-    ends = np.r_[known[: n + 1], known[-n - 1 :]]
-    farthest = np.sort(np.abs(ends - median))[-n - 1 :]
-    if not (farthest[1:] > gap * farthest[:-1]).any():
-        return np.zeros(len(values), bool)
-    # Where most values are equal, as for a yes/no response, nothing is wild.
-    deviation = 1.4826 * np.median(np.abs(known - median)) or np.inf
-    bound = np.maximum(gap * farthest[:-1], _WILD_DEVIATIONS * deviation)
-    nearest = farthest[1:][farthest[1:] > bound].min(initial=np.inf)
-    return np.isfinite(values) & (np.abs(values - median) >= nearest)
+    return OrderStatistics.of(values).is_wild(values)
 
 
 def warn_of_wild(y: xr.DataArray, name: str, flags: Booleans) -> None:
@@ -51,3 +110,12 @@ def warn_of_wild(y: xr.DataArray, name: str, flags: Booleans) -> None:
             OutlierWarning,
             about=f"response {name}",
         )
+
+
+def _most_wild(count: int) -> int:
+    return max(int(_MAX_WILD_SHARE * count), 2)
+
+
+def _merged(first: Floats, second: Floats) -> Floats:
+    # The stable sort merges two sorted runs in linear time.
+    return np.sort(np.concatenate([first, second]), kind="stable")

@@ -10,7 +10,7 @@ import xarray as xr
 from fdxr._blocks import is_lazy
 from fdxr._core.arrays import Floats
 from fdxr._core.box_cox import BoxCox
-from fdxr._families.wild import FEWEST_VALUES, is_wild, middle_and_tails, warn_of_wild
+from fdxr._families.wild import FEWEST_VALUES, OrderStatistics, warn_of_wild
 from fdxr._messages import listing, warn
 from fdxr.exceptions import SkewWarning
 
@@ -65,7 +65,6 @@ def warn_of_values(y: xr.DataArray, transform: BoxCox | None) -> None:
     """Warn of wild values and of strong skew in y, which is as the user gave it."""
     if y.ndim > 1 and (is_lazy(y.data) or y[:1].size > _MAX_CHECKED):
         return
-    y = y.compute()
     for index in np.ndindex(y.shape[1:]):
         column = y[:, *index]
         where = (
@@ -78,17 +77,16 @@ def warn_of_values(y: xr.DataArray, transform: BoxCox | None) -> None:
 
 
 def _warn_of_one(y: xr.DataArray, name: str, transform: BoxCox | None) -> None:
-    values = np.asarray(y, float)
-    values = values if transform is None else transform.forward(values)
-    known = np.sort(values[np.isfinite(values)])
-    if len(known) < FEWEST_VALUES:
+    forward = np.asarray if transform is None else transform.forward
+    known = OrderStatistics.of(y.data, forward)
+    if known.count < FEWEST_VALUES:
         return
-    low, median, high = middle_and_tails(known)
+    least, (low, median, high) = known.lowest[0], known.middle_and_tails()
     # Few values must show more, since their quantiles are the less certain.
-    ratio = _TAIL_RATIO * (1 + 30 / len(known))
-    is_skewed = high - median > ratio * (median - low) > 0 and known.min() >= 0
+    ratio = _TAIL_RATIO * (1 + 30 / known.count)
+    is_skewed = high - median > ratio * (median - low) > 0 and least >= 0
     if is_skewed and transform is None:
-        advised = BoxCox(0.0) if known.min() > 0 else BoxCox(0.5, is_plain=True)
+        advised = BoxCox(0.0) if least > 0 else BoxCox(0.5, is_plain=True)
         warn(
             f"The response {name} is strongly skewed: its median is {median:.3g}, and "
             f"5% of its values exceed {high:.3g}. Those will rule the fit. Consider "
@@ -96,4 +94,6 @@ def _warn_of_one(y: xr.DataArray, name: str, transform: BoxCox | None) -> None:
             SkewWarning,
             about=f"response {name}",
         )
-    warn_of_wild(y, name, is_wild(values))
+    # Only to name the subjects is the response read whole.
+    if np.isfinite(known.wild_distance()):
+        warn_of_wild(y, name, known.is_wild(forward(np.asarray(y, float))))

@@ -42,7 +42,10 @@ model.{method}.predict(data).to_netcdf("{folder}/result.nc")
 def start_up():
     """Whole processes, the interpreter's own start included."""
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        environment = os.environ | {
+            "NUMBA_CACHE_DIR": cache,
+            "PYTHONWARNINGS": "ignore",
+        }
 
         def least(code, repeats):
             return min(in_new_process(code, environment)[0] for _ in range(repeats))

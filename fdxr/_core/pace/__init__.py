@@ -1,1 +1,1 @@
-"""Principal components: how many to keep, their scores, and curves with bands."""
+"""Principal components: how many to keep, and their scores."""
