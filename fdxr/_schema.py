@@ -71,6 +71,8 @@ MOMENTS = {
     "n_outliers": _declare("", "number of values that were given no weight"),
     "_outlier_cutoff": _declare("predictor", "largest residual that is no outlier"),
     "_drops_repeats": _declare("predictor", "whether repeated rows are copies"),
+    "_low_code": _declare("predictor", "code for missing, below the other values"),
+    "_high_code": _declare("predictor", "code for missing, above the other values"),
     "_grid": _declare("time", "the grid as numbers, with the record of its units"),
 }
 

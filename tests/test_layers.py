@@ -33,7 +33,7 @@ LAYERS = {
         pace apls fcs reconstruction
     """,
     "fdxr._core.process": """
-        __init__ noise posterior
+        __init__ common_values noise posterior
         expansion
         identification outliers
     """,

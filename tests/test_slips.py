@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -142,6 +143,73 @@ def test_true_extremes_stay_and_a_transform_is_advised(change):
     assert any(
         isinstance(each, SkewWarning) and "x_transform=" in str(each) for each in said
     )
+
+
+def some_rows(data, share):
+    return np.random.default_rng(1).random(data.sizes["obs"]) < share
+
+
+@pytest.mark.parametrize(
+    ("share", "codes"),
+    [(0.12, [-999]), (0.4, [99]), (0.25, [888, 999]), (0.25, [-999, 999])],
+)
+def test_codes_for_missing_values_count_as_missing(data, share, codes, tmp_path):
+    rows = some_rows(data, share)
+    coded = with_value(data, rows, np.resize(codes, rows.sum()))
+    blank = with_value(data, rows, np.nan)
+    with pytest.warns(OutlierWarning, match=f"has {rows.sum()} outliers"):
+        coded.pace.fit("x", domain=(0, 1)).to_netcdf(tmp_path / "model.nc")
+    model = xr.load_dataset(tmp_path / "model.nc")
+    expected = blank.pace.fit("x", domain=(0, 1))
+    assert_same(model[["mu", "v_a", "sigma2"]], expected[["mu", "v_a", "sigma2"]], 1e-6)
+    assert (model.pace.diagnose(coded).is_outlier.values == rows).all()
+
+
+def test_many_wild_values_stay_out_once_they_are_found(data):
+    rows = some_rows(data, 0.12)
+    slipped = with_value(data, rows, 1000 + 100 * data.x.values[rows])
+    with pytest.warns(OutlierWarning):
+        moments = slipped.fdxr.moments("x")
+    assert_allclose(moments.sigma2, 0.16, rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda d: with_value(d, some_rows(d, 0.6), -999),
+        lambda d: with_value(d, slice(270), 88.4 * d.x.values[:270]),
+    ],
+    ids=["mostly coded", "mixed units"],
+)
+def test_values_in_two_far_groups_are_warned_of(data, change):
+    with pytest.warns(OutlierWarning, match="fall in two groups.*mixed units"):
+        change(data).fdxr.moments("x")
+
+
+def test_zeros_before_a_dose_are_no_code():
+    sample = draw(Gaussian(designs.scheduled(np.linspace(0, 1, 6))))
+    value = np.where(sample.time == 0, 0, 100 + sample.value)
+    moments = dataset(sample.time, value).fdxr.moments("x")
+    assert moments.n_outliers == 0
+    assert abs(moments.mu[0]) < 0.1
+
+
+@pytest.mark.parametrize("share", [0.5, 0.15])
+def test_a_yes_or_no_variable_has_no_outliers(share):
+    sample = draw(n=300)
+    is_yes = sample.value > np.quantile(sample.value, 1 - share)
+    data = dataset(sample.time, 1.0 * is_yes)
+    assert_same(data.fdxr.moments("x").v_a, data.fdxr.moments("x", robust=False).v_a)
+
+
+def test_pbc_has_no_outliers_of_ascites():
+    assert fdxr.datasets.pbc().fdxr.moments("ascites").n_outliers == 0
+
+
+def test_a_variable_that_hardly_ever_changes_is_warned_of(data):
+    rare = with_value(with_value(data, slice(None), 0), [4, 5, 100, 400], 1)
+    _, said = with_warnings(rare.fdxr.moments, "x")
+    assert any("same value for all but a few" in str(each) for each in said)
 
 
 @pytest.mark.parametrize("share", [0.01, 0.3, 1])

@@ -109,6 +109,14 @@ class Curves:
     def sorted(self) -> Self:
         return type(self)(self.start, *self._columns(self.order()))
 
+    def nearest_in_time(self, rows: Integers, width: int) -> Integers:
+        """For each of these rows, the ``width`` around it in time, of any subjects."""
+        order = np.argsort(self.time, kind="stable")
+        rank, width = np.empty_like(order), min(width, len(order))
+        rank[order] = np.arange(len(order))
+        first = np.clip(rank[rows] - width // 2, 0, len(order) - width)
+        return order[first[:, None] + np.arange(width)]
+
     def gaps(self) -> tuple[Floats, Floats]:
         """The times that begin and end each gap between a subject's observations."""
         time, same = self.time[self.order()], np.diff(self.owner) == 0

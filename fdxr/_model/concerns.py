@@ -8,21 +8,26 @@ from typing import Any, Self
 import numpy as np
 
 from fdxr._blocks import BlockSequence
-from fdxr._core.curves import Block
+from fdxr._core.arrays import Floats
+from fdxr._core.curves import Block, Curves
 from fdxr._core.data_summary import DataSummary, longest_span
 from fdxr._core.moments.estimate import SmoothedMoments
+from fdxr._core.process.common_values import wide_gap
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.identification import SpacedVisits
-from fdxr._messages import warn
+from fdxr._messages import rounded, warn
 from fdxr._model.labels import Labels
 from fdxr._model.measurement import place
 from fdxr.exceptions import (
     ConvergenceWarning,
     DomainWarning,
     IdentifiabilityWarning,
+    OutlierWarning,
     SkewWarning,
 )
 
+# The costlier checks read this many subjects.
+_SUBJECTS = 2000
 # The covariance is extrapolated if no subject spans this share of the domain.
 _WELL_SPANNED = 0.7
 # The smoothers of products cannot follow the data with fewer distinct times.
@@ -30,6 +35,9 @@ _MIN_TIMES = 6
 # Residuals are strongly skewed if their 95% point is this many times as far from their
 # median as the 5% point, and their skewness is above the second figure.
 _TAIL_RATIO, _SKEWNESS = 2.5, 1.5
+# Where under this share of the rows depart from one value, and fewer subjects than
+# this, the likelihood can fit those subjects exactly.
+_RARE, _FEWEST_DEPARTING = 0.1, 20
 
 
 def warn_of_moments(
@@ -47,7 +55,7 @@ def warn_of_moments(
                 'values, or compare with smoother="local_linear".',
                 ConvergenceWarning,
             )
-    for j, curves in enumerate(expansion.residuals(sample.take(slice(2000)))):
+    for j, curves in enumerate(expansion.residuals(sample.take(slice(_SUBJECTS)))):
         name, sigma2 = labels.names[j], expansion.noise.sigma2[j]
         variance = sigma2 + expansion.variance[j].mean()
         share = longest_span(sample.curves[j]) / np.ptp(labels.grid)
@@ -78,15 +86,48 @@ def warn_of_moments(
                 DomainWarning,
                 about=f"grid of {name}",
             )
-        if labels.predictors[j].transformed is None and _is_skewed(curves.value):
-            least = sample.curves[j].value.min()
-            remedy = f"x_transform={'log' if least > 0 else 'sqrt'!r}"
-            warn(
-                f"{name!r} is strongly skewed, so a few large values dominate the fit. "
-                f"Consider {remedy}{', after adding a constant' * bool(least < 0)}.",
-                SkewWarning,
-                about=name,
-            )
+        is_transformed = labels.predictors[j].transformed is not None
+        _warn_of_values(name, sample.curves[j], curves.value, is_transformed)
+
+
+def _warn_of_values(
+    name: str, curves: Curves, residuals: Floats, is_transformed: bool
+) -> None:
+    """Of values that are far from normal. Only the gravest cause is named."""
+    if not len(values := curves.value):
+        return
+    least, most = values.min(), values.max()
+    departs = values != np.median(values)
+    n_departing = np.count_nonzero(curves.count_of(departs))
+    # No transform changes a yes/no variable.
+    is_binary = np.all((values == least) | (values == most))
+    if (gap := wide_gap(curves.take(slice(_SUBJECTS)))) is not None:
+        share = np.mean(values >= gap[1])
+        scale = " on the transform's scale" * is_transformed
+        warn(
+            f"The values of {name!r} fall in two groups, whose difference will rule "
+            f"the fit: {share:.0%} lie above a gap from {rounded(gap[0])} to "
+            f"{rounded(gap[1])}{scale}. Look for mixed units, or for a code that "
+            "stands for a missing value.",
+            OutlierWarning,
+            about=f"gap in {name}",
+        )
+    elif departs.mean() < _RARE and n_departing < _FEWEST_DEPARTING:
+        warn(
+            f"{name!r} has one and the same value for all but a few subjects, too few "
+            "to show how curves vary. Do not trust the fit. Use a summary for each "
+            "subject as a covariate instead.",
+            IdentifiabilityWarning,
+            about=f"values of {name}",
+        )
+    elif not is_transformed and not is_binary and _is_skewed(residuals):
+        remedy = f"x_transform={'log' if least > 0 else 'sqrt'!r}"
+        warn(
+            f"{name!r} is strongly skewed, so a few large values dominate the fit. "
+            f"Consider {remedy}{', after adding a constant' * bool(least < 0)}.",
+            SkewWarning,
+            about=name,
+        )
 
 
 def _warn_of_spaced_visits(

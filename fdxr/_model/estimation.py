@@ -31,7 +31,7 @@ from fdxr._model.labels import Labels, ModelVariables, variables_of
 from fdxr._model.measurement import Measurement
 from fdxr._model.response import Response
 from fdxr._model.screening import ScreenedBlocks
-from fdxr._model.storage import expansion_variables, stamp
+from fdxr._model.storage import expansion_variables, screen_variables, stamp
 from fdxr.exceptions import DomainWarning, FdxrWarning
 from fdxr.ragged._observations import Observations, observe, subject_hint
 
@@ -164,8 +164,7 @@ def estimate_moments(
         "v_a": moments.joint.v_a.reshape(expansion.mu.shape * 2),
         **expansion.noise.to_variables(),
         "n_outliers": np.array(robust * findings.n_outliers),
-        "_outlier_cutoff": screen.cutoff,
-        "_drops_repeats": screen.drops_repeats,
+        **screen_variables(screen),
     }
     if covariates.each:
         deviation = covariates.deviation[:, None, None]

@@ -24,6 +24,7 @@ _POSITIVE = {"sigma2", "_band_sigma2", "_eigenvalue", "_scale", "_outlier_cutoff
 _POSITIVE |= {"_local_weight", "_noise_profile"}
 # For the diagnoses of models that were saved without a cutoff of their own.
 _DEFAULT_CUTOFF = 6.0
+_CODES = ("_low_code", "_high_code")
 
 
 def stamp(model: xr.Dataset, method: str, features: Collection[str] = ()) -> xr.Dataset:
@@ -185,12 +186,22 @@ def stored_expansion(model: xr.Dataset, labels: Labels) -> KarhunenLoeve:
 def stored_screen(
     model: xr.Dataset, labels: Labels, expansion: KarhunenLoeve
 ) -> Screen:
+    codes = np.tile([-np.inf, np.inf], (len(labels.names), 1))
+    if _CODES[0] in model:
+        codes = np.column_stack(list(parameters(model, labels, _CODES).values()))
     if "_outlier_cutoff" not in model:
         cutoff = np.full(len(labels.names), _DEFAULT_CUTOFF)
-        return Screen(expansion, cutoff, np.zeros(len(cutoff), bool))
+        return Screen(expansion, cutoff, np.zeros(len(cutoff), bool), codes)
     names = ["_outlier_cutoff", "_drops_repeats"]
     cutoff, drops = checked_parameters(model, labels, names).values()
-    return Screen(expansion, cutoff, drops > 0)
+    return Screen(expansion, cutoff, drops > 0, codes)
+
+
+def screen_variables(screen: Screen) -> dict[str, np.ndarray]:
+    arrays = {"_outlier_cutoff": screen.cutoff, "_drops_repeats": screen.drops_repeats}
+    if np.isfinite(screen.codes).any():
+        arrays |= dict(zip(_CODES, screen.codes.T, strict=True))
+    return arrays
 
 
 def stored_predictive(

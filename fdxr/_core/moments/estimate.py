@@ -76,7 +76,7 @@ def estimate(
             kept = trial.without(aside)
             moments = smooth(_Units.of(kept), kept, kept, len(kept), noise)
             noise = NoiseModel(moments.joint.sigma2)
-            screen = Screen.fitted(moments.expansion(), trial, drops)
+            screen = Screen.fitted(moments.expansion(), trial, drops, aside)
             before = aside
             if robust:
                 aside = _usable(trial, screen.outliers(trial))
@@ -87,12 +87,13 @@ def estimate(
             return moments, screen
 
     kept, units = sample, _Units(summary.mean, summary.deviation)
+    aside = sample.no_flags()
     if robust and screen is not None:
         aside = _usable(sample, screen.outliers(sample))
         kept, source = sample.without(aside), source.map(screen)
         units = _Units.of(kept)
     moments = smooth(units, source, kept, summary.n_subjects, noise)
-    return moments, Screen.fitted(moments.expansion(), sample, drops)
+    return moments, Screen.fitted(moments.expansion(), sample, drops, aside)
 
 
 def adopt(

@@ -13,6 +13,11 @@ from scipy.special import ndtri, softmax, stdtr
 
 from fdxr._core.arrays import Booleans, Floats, Integers
 from fdxr._core.curves import Block, Curves, rows_of
+from fdxr._core.process.common_values import (
+    at_one_level,
+    at_or_beyond,
+    missing_value_codes,
+)
 from fdxr._core.process.expansion import KarhunenLoeve
 
 Flags = list[Booleans]  # for each predictor, one for each row
@@ -45,24 +50,39 @@ class Screen:
     expansion: KarhunenLoeve
     cutoff: Floats  # for the size of a standardised leave-one-out residual
     drops_repeats: Booleans
+    codes: Floats  # (predictor, 2): see ``missing_value_codes``
 
     @classmethod
-    def fitted(cls, expansion: KarhunenLoeve, sample: Block, drops: Booleans) -> Self:
+    def fitted(
+        cls,
+        expansion: KarhunenLoeve,
+        sample: Block,
+        drops: Booleans,
+        doubtful: Flags | None = None,
+    ) -> Self:
         """With cutoffs that suit the sample's residuals.
 
         Wild values inflate the model's variances, and their neighbours' residuals. So
         the residuals get a scale of their own, and doubtful rows predict no others.
+        Those that the fit left out are ``doubtful`` from the start.
         """
+        codes = np.array([missing_value_codes(curves) for curves in sample.curves])
+        # The residuals of these rows say nothing of the size of ordinary errors.
+        ignored = [
+            at_one_level(curves) | at_or_beyond(curves, own)
+            for curves, own in zip(sample.curves, codes, strict=True)
+        ]
 
         def standardised(aside: Flags) -> list[Floats]:
-            return [each.standardised for each in expansion.left_out(sample, aside)]
+            pairs = zip(expansion.left_out(sample, aside), ignored, strict=True)
+            return [each.standardised[~rows] for each, rows in pairs]
 
-        residuals = standardised(sample.no_flags())
+        residuals = standardised(doubtful or sample.no_flags())
         provisional = _MIN_CUTOFF * np.array(list(map(_scale, residuals)))
-        doubtful = cls(expansion, provisional, drops).outliers(sample)
+        doubtful = cls(expansion, provisional, drops, codes).outliers(sample)
         if any(flags.any() for flags in doubtful):
             residuals = standardised(doubtful)
-        return cls(expansion, np.array(list(map(_cutoff, residuals))), drops)
+        return cls(expansion, np.array(list(map(_cutoff, residuals))), drops, codes)
 
     def __call__(self, block: Block) -> Block:
         block = block.without(self.repeats(block))
@@ -72,7 +92,7 @@ class Screen:
         return repeats(block, self.drops_repeats)
 
     def outliers(self, block: Block) -> Flags:
-        flags = block.no_flags()
+        flags = list(map(at_or_beyond, block.curves, self.codes))
         # No squared residual exceeds its subject's squared distance.
         distances = self.expansion.distances(block).squared
         subjects = np.flatnonzero(distances > self.cutoff.min() ** 2)
@@ -170,23 +190,26 @@ def suspects(curves: Curves) -> Booleans:
 
     A first fit does without them, since a wild value could hide itself by bending it.
     """
-    flags = np.zeros(len(curves.value), bool)
-    if len(flags) < _MIN_ROWS:
-        return flags
+    if len(curves.value) < _MIN_ROWS:
+        return np.zeros(len(curves.value), bool)
+    flags = at_or_beyond(curves, missing_value_codes(curves))
+    flags[~flags] = _far_from_the_rest(curves.where(~flags) if flags.any() else curves)
+    return flags
+
+
+def _far_from_the_rest(curves: Curves) -> Booleans:
     low, middle, high = np.quantile(curves.value, [0.1, 0.5, 0.9], method="nearest")
     reach = 4 * max(high - middle, middle - low)
     far = (curves.value > high + reach) | (curves.value < low - reach)
     if not reach or not far.any():
-        return flags
+        return np.zeros(len(far), bool)
     # A narrow peak in the mean is far from the rest too, but not from its neighbours.
-    order = np.argsort(curves.time, kind="stable")
-    places = np.flatnonzero(far[order])
-    for width in (9, min(41, len(order))):
-        first = np.clip(places - width // 2, 0, len(order) - width)
-        near = curves.value[order[first[:, None] + np.arange(width)]]
+    rows = np.flatnonzero(far)
+    for width in (9, 41):
+        near = curves.value[curves.nearest_in_time(rows, width)]
         low, middle, high = np.quantile(near, [0.25, 0.5, 0.75], axis=1)
-        distance = np.abs(curves.value[order[places]] - middle)
-        far[order[places]] &= distance > np.maximum(reach, 6 * (high - low))
+        distance = np.abs(curves.value[rows] - middle)
+        far[rows] &= distance > np.maximum(reach, 6 * (high - low))
     return far
 
 
