@@ -184,6 +184,14 @@ def test_one_wild_response_is_named(method):
     assert "wildly out of line" in model.attrs["warnings"]
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_code_for_missing_responses_is_named(family):
+    data = simulate.outcomes(200, family="poisson", truth=False)
+    y = data.y.where(np.arange(200) % 10 > 0, 9999)
+    with pytest.warns(OutlierWarning, match=r"20 subjects \(subject 0 has 9999"):
+        data.pleass.fit("x", y, family=family)
+
+
 def test_a_wild_value_is_named_with_its_response():
     y = xr.DataArray(
         np.random.default_rng(0).normal(size=(50, 2)),

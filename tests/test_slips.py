@@ -245,6 +245,28 @@ def test_a_mistyped_date_is_named(data, years):
     assert any(isinstance(each, DomainWarning) and named in str(each) for each in said)
 
 
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_a_code_for_unknown_times_is_named(data, is_dated):
+    time = np.where(some_rows(data, 0.1), -99, data.time)
+    named = "at time -99, far"
+    if is_dated:
+        time = np.datetime64("2015-01-01", "s") + (time * 400).astype("m8[D]")
+        named = f"at time {time.min().astype('M8[D]')}, far"
+    _, said = with_warnings(data.assign_coords(time=("obs", time)).fdxr.moments, "x")
+    assert any(isinstance(each, DomainWarning) and named in str(each) for each in said)
+
+
+def test_a_wild_covariate_is_named(data):
+    age = np.random.default_rng(0).normal(50, 10, 150)
+    clean = data.assign(age=("subject", age))
+    slipped = with_value(clean, 3, 1965, "age")
+    with pytest.warns(OutlierWarning, match=r"covariate 'age' .*subject 3 has 1965"):
+        slipped.pleass.fit("x", "y", covariates="age")
+    model = clean.pleass.fit("x", "y", covariates="age")
+    with pytest.warns(OutlierWarning, match=r"far beyond .*subject 3 has 1965"):
+        model.pleass.predict(slipped)
+
+
 def test_times_with_a_thin_tail_are_not_stray():
     for seed in range(5):
         design = Gaussian(lambda rng, n: rng.exponential(size=(n, 5)) / 8)

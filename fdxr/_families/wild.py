@@ -1,4 +1,4 @@
-"""Responses that are wildly out of line, as when a decimal point has slipped."""
+"""Responses and covariates that are wildly out of line, as after a typing slip."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import xarray as xr
 from fdxr._blocks import Array, BlockSequence, progress_bars
 from fdxr._core.arrays import Booleans, Floats
 from fdxr._core.curves import batches
+from fdxr._core.process.common_values import high_code
 from fdxr._families.observed import offenders
 from fdxr._messages import warn
 from fdxr.exceptions import OutlierWarning
@@ -26,7 +27,7 @@ _BLOCK_VALUES = 500_000
 
 @dataclass(frozen=True)
 class OrderStatistics:
-    """Of a response's known values: both ends exactly, and a thinned sample of all."""
+    """Of a variable's known values: both ends exactly, and a thinned sample of all."""
 
     count: int
     n_each_end: int
@@ -68,10 +69,25 @@ class OrderStatistics:
         below, above = ordered[place.astype(int)], ordered[np.ceil(place).astype(int)]
         return below + place % 1 * (above - below)
 
-    def wild_distance(self) -> float:
-        """From the median to the nearest wild value. Infinite if there is none."""
+    @property
+    def has_wild(self) -> bool:
         if self.count < FEWEST_VALUES:
-            return np.inf
+            return False
+        return bool(self.is_wild(np.r_[self.lowest[0], self.highest[-1]]).any())
+
+    def is_wild(self, values: Floats) -> Booleans:
+        """Codes for missing values, and the few that a wide gap parts from the rest."""
+        if self.count < FEWEST_VALUES:
+            return np.zeros(len(values), bool)
+        ordered, median = self._sample, self.middle_and_tails()[1]
+        is_code = (values >= high_code(ordered)) | (
+            -values >= high_code(-ordered[::-1])
+        )
+        is_far = np.abs(values - median) >= self._wild_distance()
+        return np.isfinite(values) & (is_code | is_far)
+
+    def _wild_distance(self) -> float:
+        """From the median to the first value past a wide gap, or infinity."""
         low, median, high = self.middle_and_tails()
         shorter, longer = sorted([median - low, high - median])
         gap = _GAP_IN_TAIL if longer > 1.5 * shorter else _WILD_GAP
@@ -85,13 +101,6 @@ class OrderStatistics:
         bound = np.maximum(gap * farthest[:-1], _WILD_DEVIATIONS * deviation)
         return float(farthest[1:][farthest[1:] > bound].min(initial=np.inf))
 
-    def is_wild(self, values: Floats) -> Booleans:
-        """The few values that a wide gap parts from all the others."""
-        if np.isinf(distance := self.wild_distance()):
-            return np.zeros(len(values), bool)
-        median = self.middle_and_tails()[1]
-        return np.isfinite(values) & (np.abs(values - median) >= distance)
-
     @property
     def _sample(self) -> Floats:
         # Where most values are missing, few survive the thinning, but one end has all.
@@ -102,13 +111,16 @@ def is_wild(values: Floats) -> Booleans:
     return OrderStatistics.of(values).is_wild(values)
 
 
-def warn_of_wild(y: xr.DataArray, name: str, flags: Booleans) -> None:
+def warn_of_wild(
+    y: xr.DataArray, name: str, flags: Booleans, role: str = "response"
+) -> None:
     if flags.any():
+        other = "mark it as missing" if role == "response" else "leave the subject out"
         warn(
-            f"The response {name} is wildly out of line for {offenders(y, flags)}, "
-            "and one such value can spoil the fit. Correct it, or mark it as missing.",
+            f"The {role} {name} is wildly out of line for {offenders(y, flags)}, "
+            f"and one such value can spoil the fit. Correct it, or {other}.",
             OutlierWarning,
-            about=f"response {name}",
+            about=f"{role} {name}",
         )
 
 

@@ -12,7 +12,7 @@ from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
 from fdxr._core.data_summary import DataSummary, longest_span
 from fdxr._core.moments.estimate import SmoothedMoments
-from fdxr._core.process.common_values import wide_gap
+from fdxr._core.process.common_values import high_code, wide_gap
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.identification import SpacedVisits
 from fdxr._messages import rounded, warn
@@ -201,6 +201,23 @@ def warn_of_stray_times(
                 DomainWarning,
                 about=f"stray time {sign}",
             )
+        else:
+            _warn_of_coded_time(labels, times[:10_000], sign)
+
+
+def _warn_of_coded_time(labels: Labels, times: Floats, sign: int) -> None:
+    """A far time that many rows share may be a late visit, unless it looks made up."""
+    code = sign * high_code(np.sort(sign * times))
+    is_nines = abs(code) + 1 in 10.0 ** np.arange(1, 10)
+    is_date = np.isfinite(code) and labels.axis.kind in ("datetime", "cftime")
+    if is_nines or is_date:
+        warn(
+            f"{np.mean(times == code):.0%} of the observations are at "
+            f"{labels.axis.name} {labels.axis.text(code)}, far from the others. If "
+            "that stands for an unknown time, make it missing, or give domain=.",
+            DomainWarning,
+            about=f"stray time {sign}",
+        )
 
 
 @dataclass(frozen=True)

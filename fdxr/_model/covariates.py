@@ -12,11 +12,15 @@ import xarray as xr
 from fdxr._blocks import BlockSequence
 from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block
-from fdxr._messages import counted, listing
+from fdxr._families.observed import offenders
+from fdxr._families.wild import is_wild, warn_of_wild
+from fdxr._messages import counted, listing, rounded, warn
 from fdxr._model.arguments import variable_names
+from fdxr.exceptions import OutlierWarning
 from fdxr.ragged._observations import Observations, per_subject
 
 MAX_COLUMNS = 100
+_DISTANT = 10.0  # in deviations of the fit's values
 
 
 @dataclass(frozen=True)
@@ -106,6 +110,30 @@ class Covariates:
     def deviation(self) -> Floats:
         return np.array([value for each in self.each for value in each.deviation])
 
+    def warn_of_wild(self, observations: Observations) -> None:
+        """Name the subjects of a fit whose numbers are out of line with the others'."""
+        for each in self._numeric:
+            values = per_subject(observations, each.name).compute()
+            flags = is_wild(np.asarray(values, float))
+            warn_of_wild(values, repr(each.name), flags, "covariate")
+
+    def warn_of_distant(self, observations: Observations, n_fitted: int) -> None:
+        """Name the new subjects whose numbers, unless lazy, far exceed the fit's."""
+        # None of n values can be more than the root of n deviations from their mean.
+        limit = max(_DISTANT, np.sqrt(n_fitted))
+        for each in self._numeric:
+            values = per_subject(observations, each.name)
+            if values.chunks:
+                continue
+            if (is_far := np.abs(each.columns(np.asarray(values))[:, 0]) > limit).any():
+                warn(
+                    f"The covariate {each.name!r} is far beyond the fit's values, of "
+                    f"mean {rounded(each.mean[0])}, for {offenders(values, is_far)}. "
+                    "Check those values and their units.",
+                    OutlierWarning,
+                    about=f"covariate {each.name!r}",
+                )
+
     def blocks(self, observations: Observations) -> BlockSequence[Block]:
         """The observations' blocks, with their covariates."""
         blocks = observations.blocks
@@ -116,6 +144,10 @@ class Covariates:
         return blocks.map(
             self._attach, *(BlockSequence.cut(a, blocks.sizes) for a in arrays)
         )
+
+    @property
+    def _numeric(self) -> list[Covariate]:
+        return [each for each in self.each if each.levels is None]
 
     def _attach(self, block: Block, *values: np.ndarray) -> Block:
         return replace(block, covariates=self._columns(*values))

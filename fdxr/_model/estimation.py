@@ -84,6 +84,7 @@ class TrainingData:
             require_same_units(smoothing.moments, observations.units())
             domain = given.grid[0], given.grid[-1]
 
+        covariates.warn_of_wild(observations)
         blocks = measurement.blocks(observations, covariates.blocks(observations))
         summary = blocks.total(partial(DataSummary.of, domain=domain))
         _require_observations(summary, names, domain is not None)

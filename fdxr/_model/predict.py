@@ -261,7 +261,9 @@ class NewCurves(NewSubjects[Block]):
             noise_sd=measurement.noise_sd,
         )
         observations = Landmark.from_attrs(model.attrs).cut(observations)
-        blocks = Covariates.from_attrs(model.attrs).blocks(observations)
+        covariates = Covariates.from_attrs(model.attrs)
+        blocks = covariates.blocks(observations)
+        covariates.warn_of_distant(observations, model.attrs["subject_count"])
         blocks, n_outside = watch_domain(
             blocks, partial(_count_outside, domain), domain, outside
         )

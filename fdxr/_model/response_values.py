@@ -85,7 +85,8 @@ def _warn_of_one(y: xr.DataArray, name: str, transform: BoxCox | None) -> None:
     # Few values must show more, since their quantiles are the less certain.
     ratio = _TAIL_RATIO * (1 + 30 / known.count)
     is_skewed = high - median > ratio * (median - low) > 0 and least >= 0
-    if is_skewed and transform is None:
+    # No transform mends a tail that is made of mistakes.
+    if is_skewed and transform is None and not known.is_wild(np.array([high]))[0]:
         advised = BoxCox(0.0) if least > 0 else BoxCox(0.5, is_plain=True)
         warn(
             f"The response {name} is strongly skewed: its median is {median:.3g}, and "
@@ -95,5 +96,5 @@ def _warn_of_one(y: xr.DataArray, name: str, transform: BoxCox | None) -> None:
             about=f"response {name}",
         )
     # Only to name the subjects is the response read whole.
-    if np.isfinite(known.wild_distance()):
+    if known.has_wild:
         warn_of_wild(y, name, known.is_wild(forward(np.asarray(y, float))))

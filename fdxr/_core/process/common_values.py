@@ -36,7 +36,7 @@ def missing_value_codes(curves: Curves) -> Floats:
     """The common values far below and far above the rest, such as -999, or ±inf."""
     ordered, codes = np.sort(curves.value), np.array([-np.inf, np.inf])
     for side, sign in enumerate((-1, 1)):
-        code = _high_code(sign * ordered[::sign])
+        code = high_code(sign * ordered[::sign])
         flags = sign * curves.value >= code
         is_shared = np.count_nonzero(curves.count_of(flags)) >= _CODE_SUBJECTS
         if is_shared and not _has_own_times(curves, flags):
@@ -68,8 +68,8 @@ def wide_gap(curves: Curves) -> tuple[float, float] | None:
     return None
 
 
-def _high_code(ordered: Floats) -> float:
-    """The lowest code above the median, or infinity."""
+def high_code(ordered: Floats) -> float:
+    """The lowest common value that is far above those before it, or infinity."""
     run = _fewest_common(len(ordered))
     middle = len(ordered) // 2 + 1
     upper = ordered[middle:]
