@@ -184,6 +184,18 @@ def test_one_wild_response_is_named(method):
     assert "wildly out of line" in model.attrs["warnings"]
 
 
+def test_apls_names_a_wild_curve_and_a_code():
+    data = dense()
+    data["y"] = np.log(data.y)
+    slipped, coded = data.copy(deep=True), data.copy(deep=True)
+    slipped.x[3, 7] = 5000
+    with pytest.warns(OutlierWarning, match="out of line for id 'p3', and apls"):
+        slipped.apls.fit("x", "y", n_components=1)
+    coded.x.values[np.random.default_rng(0).random(data.x.shape) < 0.05] = -999
+    with pytest.warns(OutlierWarning, match="often -999"):
+        coded.apls.fit("x", "y", n_components=1)
+
+
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_code_for_missing_responses_is_named(family):
     data = simulate.outcomes(200, family="poisson", truth=False)

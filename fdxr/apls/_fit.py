@@ -15,8 +15,12 @@ from fdxr._core.apls.in_memory import CurvesInMemory, DowndatedRegression
 from fdxr._core.apls.regression import DenseSpec
 from fdxr._core.apls.working_basis import WorkingBasis
 from fdxr._core.arrays import Floats
+from fdxr._core.curves import Curves
+from fdxr._core.process.common_values import missing_value_codes
 from fdxr._core.regression.sums import ScoreDesign
 from fdxr._families.protocol import LikelihoodFamily
+from fdxr._families.wild import is_wild
+from fdxr._messages import listing, rounded, warn
 from fdxr._model.arguments import variable_names
 from fdxr._model.labels import Labels, ModelVariables, Quantity
 from fdxr._model.landmark import Landmark
@@ -24,6 +28,7 @@ from fdxr._model.likelihood import likelihood_variables, sampled_likelihood
 from fdxr._model.regression import Regression, fit_responses, warn_of_fit
 from fdxr._model.response import Folds, Response
 from fdxr.apls._derivative import Derivative
+from fdxr.exceptions import OutlierWarning
 from fdxr.ragged._observations import DenseObservations, observe_dense, subject_hint
 
 # Curves with up to this many values in all are kept in memory, whatever their shape.
@@ -32,6 +37,7 @@ _MAX_IN_MEMORY = 2**23
 _WIDE = 1000
 # Classes are fitted to the curves of at most this many subjects, which stay in memory.
 _MAX_CLASSIFIED = 20_000
+_CHECKED_VALUES = 20_000  # are searched for a code that stands for missing values
 
 
 @dataclass(frozen=True)
@@ -140,6 +146,9 @@ class DenseCurves:
         rows = working.coordinates(curves, order)
         in_memory = CurvesInMemory.of(order, fold[order], rows, len(folds))
         self._require_variation(in_memory.grams[-1].any())
+        distances = np.empty(len(rows))
+        distances[order] = np.sqrt(np.vecdot(rows, rows))
+        self._warn_of_wild(curves, distances)
         v_a = None
         if len(working.mu) <= max(_WIDE, 2 * len(curves)):
             square = working.functions(working.functions(in_memory.grams[-1]).T)
@@ -159,6 +168,28 @@ class DenseCurves:
         mu, v_a = scatter.origin + scatter.offset, scatter.square / scatter.count
         working = WorkingBasis.of_moments(self.labels.grid, mu, v_a)
         return working, v_a, blocks.map(partial(streamed.design, working), keys, index)
+
+    def _warn_of_wild(self, curves: Floats, distances: Floats) -> None:
+        """Of curves far from the mean, or else of a code for missing values."""
+        grid, name = self.labels.grid, self.labels.names[0]
+        some = curves[:: max(curves.size // _CHECKED_VALUES, 1)]
+        counts, times = np.full(len(some), len(grid)), np.tile(grid, len(some))
+        codes = missing_value_codes(Curves.from_counts(counts, times, some.ravel()))
+        if np.isfinite(codes).any():
+            found = f"often {rounded(codes[np.isfinite(codes)][0])}, far from the rest"
+        elif len(wild := np.flatnonzero(is_wild(distances))):
+            subject = self.observations.subject
+            labels = self.observations.coords.get(subject)
+            names = wild if labels is None else labels.values[wild]
+            found = f"wildly out of line for {subject} {listing(names, 3)}"
+        else:
+            return
+        warn(
+            f"{name!r} is {found}, and apls uses every value. Correct such values, or "
+            "use pleass, which gives them no weight.",
+            OutlierWarning,
+            about=name,
+        )
 
     def _require_variation(self, varies: np.bool_) -> None:
         if not varies:
