@@ -17,7 +17,7 @@ FEATURES = {
     "interval_shape": "The width and the skew of intervals follow the prediction.",
     "landmark": "Observations of new data after the landmark are left out.",
     "noise_sd": "New data bring a standard error for each observation.",
-    "robust": "Outliers and repeated rows of new data are left out.",
+    "robust": "New data lose their outliers and repeated rows, as the fit's did.",
     "x_transform": "The moments are those of transformed values.",
     "y_transform": "The regression is of a transformed response.",
 }
@@ -71,6 +71,7 @@ MOMENTS = {
     "n_outliers": _declare("", "number of values that were given no weight"),
     "_outlier_cutoff": _declare("predictor", "largest residual that is no outlier"),
     "_drops_repeats": _declare("predictor", "whether repeated rows are copies"),
+    "_replicate_window": _declare("predictor", "gap within which rows are averaged"),
     "_low_code": _declare("predictor", "code for missing, below the other values"),
     "_high_code": _declare("predictor", "code for missing, above the other values"),
     "_grid": _declare("time", "the grid as numbers, with the record of its units"),

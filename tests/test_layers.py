@@ -33,7 +33,7 @@ LAYERS = {
         pace apls fcs reconstruction
     """,
     "fdxr._core.process": """
-        __init__ common_values noise posterior
+        __init__ common_values noise posterior replicates
         expansion
         identification outliers
     """,

@@ -154,7 +154,7 @@ def estimate_moments(
     findings = screened.findings()
     findings.warn(labels, data.measurement, robust)
     data = replace(data, labels=labels)
-    if robust and findings.n_flagged:
+    if robust and (findings.n_flagged or screen.windows.any()):
         summary = replace(summary, sample=screen(summary.sample))
         data = replace(data, blocks=screened.kept, summary=summary)
     if data.given is None:

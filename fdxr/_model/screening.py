@@ -134,6 +134,7 @@ class ScreenedBlock:
 
     @classmethod
     def of(cls, screen: Screen, block: Block, subjects: Any) -> Self:
+        block = screen.averaged(block)
         repeats = screen.repeats(block)
         distinct = block.without(repeats)
         outliers = screen.outliers(distinct)
@@ -148,7 +149,9 @@ class ScreenedBlock:
                 for j, centre in enumerate(centres)
             ]
 
-        findings = Findings(flagged(block, repeats), flagged(distinct, outliers))
+        # Averaged replicates are no mistake, and need no warning.
+        copies = [f & (not w) for f, w in zip(repeats, screen.windows, strict=True)]
+        findings = Findings(flagged(block, copies), flagged(distinct, outliers))
         return cls(distinct.without(outliers), counts, findings)
 
 

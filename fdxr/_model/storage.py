@@ -189,18 +189,23 @@ def stored_screen(
     codes = np.tile([-np.inf, np.inf], (len(labels.names), 1))
     if _CODES[0] in model:
         codes = np.column_stack(list(parameters(model, labels, _CODES).values()))
+    windows = np.zeros(len(labels.names))
+    if "_replicate_window" in model:
+        (windows,) = checked_parameters(model, labels, ["_replicate_window"]).values()
     if "_outlier_cutoff" not in model:
         cutoff = np.full(len(labels.names), _DEFAULT_CUTOFF)
-        return Screen(expansion, cutoff, np.zeros(len(cutoff), bool), codes)
+        return Screen(expansion, cutoff, np.zeros(len(cutoff), bool), codes, windows)
     names = ["_outlier_cutoff", "_drops_repeats"]
     cutoff, drops = checked_parameters(model, labels, names).values()
-    return Screen(expansion, cutoff, drops > 0, codes)
+    return Screen(expansion, cutoff, drops > 0, codes, windows)
 
 
 def screen_variables(screen: Screen) -> dict[str, np.ndarray]:
     arrays = {"_outlier_cutoff": screen.cutoff, "_drops_repeats": screen.drops_repeats}
     if np.isfinite(screen.codes).any():
         arrays |= dict(zip(_CODES, screen.codes.T, strict=True))
+    if screen.windows.any():
+        arrays["_replicate_window"] = screen.windows
     return arrays
 
 

@@ -392,6 +392,7 @@ def _diagnosis(
     screen: Screen, refined: KarhunenLoeve, block: Block
 ) -> dict[str, Array]:
     """For each predictor its rows' results, and then the subjects'."""
+    block = screen.averaged(block)
     repeats = screen.repeats(block)
     distinct = block.without(repeats)
     outliers = screen.outliers(distinct)

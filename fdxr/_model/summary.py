@@ -163,6 +163,8 @@ def _values(model: xr.Dataset) -> str:
     measurement = Measurement.from_attrs(model.attrs)
     parts = [each.label(name) for name, each in measurement.transforms.items()]
     parts += [f"known errors in {name!r}" for name in measurement.noise_sd.values()]
+    if "_replicate_window" in model:
+        parts.append("replicates averaged, as they share most of their error")
     if model.attrs.get("robust"):
         parts.append(f"robust, with {counted(model['n_outliers'], 'outlier')}")
     return "; ".join(parts)

@@ -1,6 +1,6 @@
 """The moments in the data's units: screen, standardise, smooth, join, scale back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -23,6 +23,7 @@ from fdxr._core.process.outliers import (
     repeats_are_copies,
     suspects,
 )
+from fdxr._core.process.replicates import averaged, replicate_windows, share_errors
 
 # The last eigenvalues are dropped while they add to less than this share of the noise.
 # They change no prediction, and the work for each subject grows with the rank.
@@ -68,6 +69,16 @@ def estimate(
     if robust:
         sample = sample.without(repeats(sample, drops))
 
+        def noise_of(means: Block) -> Floats:
+            return smooth(_Units.of(means), means, means, len(means), None).joint.sigma2
+
+        if (windows := _averaging(sample, grid, noise_of)).any():
+            source, summary = _as_visits(source, summary, windows)
+            moments, found = estimate(
+                source, summary, grid, smoother, robust=True, may_refine=may_refine
+            )
+            return moments, replace(found, windows=windows + found.windows)
+
     noise, screen = None, None
     if is_whole or robust or has_known_errors:
         trial = sample if is_whole else _trial(sample)
@@ -106,6 +117,12 @@ def adopt(
     sample = summary.sample
     drops = np.array([repeats_are_copies(curves) for curves in sample.curves])
     sample = sample.without(repeats(sample, drops & robust))
+    if robust:
+        windows = _averaging(sample, given.grid, lambda _: given.joint.sigma2)
+        if windows.any():
+            source, summary = _as_visits(source, summary, windows)
+            moments, screen = adopt(source, summary, given, robust=True)
+            return moments, replace(screen, windows=windows + screen.windows)
     screen = Screen.fitted(given.expansion(), _without_covariates(sample), drops)
     if not sample.covariates.shape[1]:
         return given, screen
@@ -129,6 +146,33 @@ def adopt(
     joint = replace(given.joint, v_a=v_a, covariate_effect=effect)
     moments = replace(given, joint=joint)
     return moments, Screen.fitted(moments.expansion(), sample, drops)
+
+
+def _averaging(
+    sample: Block, grid: Floats, noise_of: Callable[[Block], Floats]
+) -> Floats:
+    """The windows within which to average replicates, or zeros.
+
+    ``noise_of`` gives the noise variances of the visits' means.
+    """
+    trial = _trial(sample)
+    if not (windows := replicate_windows(trial, grid[-1] - grid[0])).any():
+        return windows
+    trial = trial.without(_usable(trial, list(map(suspects, trial.curves))))
+    noise = noise_of(_visit_means(windows, trial))
+    return windows * list(map(share_errors, trial.curves, windows, noise))
+
+
+def _visit_means(windows: Floats, block: Block) -> Block:
+    block = averaged(block, windows)
+    return block.without(repeats(block, windows > 0))
+
+
+def _as_visits(
+    source: Source, summary: DataSummary, windows: Floats
+) -> tuple[Source, DataSummary]:
+    means = partial(_visit_means, windows)
+    return source.map(means), replace(summary, sample=means(summary.sample))
 
 
 def _without_covariates(block: Block) -> Block:

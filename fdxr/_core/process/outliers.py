@@ -19,6 +19,7 @@ from fdxr._core.process.common_values import (
     missing_value_codes,
 )
 from fdxr._core.process.expansion import KarhunenLoeve
+from fdxr._core.process.replicates import averaged
 
 Flags = list[Booleans]  # for each predictor, one for each row
 
@@ -51,6 +52,7 @@ class Screen:
     cutoff: Floats  # for the size of a standardised leave-one-out residual
     drops_repeats: Booleans
     codes: Floats  # (predictor, 2): see ``missing_value_codes``
+    windows: Floats  # within which replicates are averaged, or zero
 
     @classmethod
     def fitted(
@@ -67,6 +69,7 @@ class Screen:
         Those that the fit left out are ``doubtful`` from the start.
         """
         codes = np.array([missing_value_codes(curves) for curves in sample.curves])
+        windows = np.zeros(len(codes))
         # The residuals of these rows say nothing of the size of ordinary errors.
         ignored = [
             at_one_level(curves) | at_or_beyond(curves, own)
@@ -79,17 +82,24 @@ class Screen:
 
         residuals = standardised(doubtful or sample.no_flags())
         provisional = _MIN_CUTOFF * np.array(list(map(_scale, residuals)))
-        doubtful = cls(expansion, provisional, drops, codes).outliers(sample)
+        doubtful = cls(expansion, provisional, drops, codes, windows).outliers(sample)
         if any(flags.any() for flags in doubtful):
             residuals = standardised(doubtful)
-        return cls(expansion, np.array(list(map(_cutoff, residuals))), drops, codes)
+        return cls(
+            expansion, np.array(list(map(_cutoff, residuals))), drops, codes, windows
+        )
 
     def __call__(self, block: Block) -> Block:
+        block = self.averaged(block)
         block = block.without(self.repeats(block))
         return block.without(self.outliers(block))
 
+    def averaged(self, block: Block) -> Block:
+        return averaged(block, self.windows)
+
     def repeats(self, block: Block) -> Flags:
-        return repeats(block, self.drops_repeats)
+        """Of a block that has been ``averaged``."""
+        return repeats(block, self.drops_repeats | (self.windows > 0))
 
     def outliers(self, block: Block) -> Flags:
         flags = list(map(at_or_beyond, block.curves, self.codes))
