@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fdxr
-from tests.accuracy.designs import Gaussian, dataset, scheduled
+from tests.accuracy.designs import Gaussian, dataset, scheduled, with_warnings
 from tests.support import assert_same
 
 MOMENTS = ["mu", "v_a", "sigma2"]
@@ -29,10 +29,10 @@ def triplicates(own, shared=0.4, apart=0.0, n=150):
     )
 
 
-@pytest.mark.parametrize("apart", [0, 1e-6])
+@pytest.mark.parametrize("apart", [0, 1e-6, 0.003])
 def test_replicates_that_share_an_error_count_as_their_mean(apart, tmp_path):
     readings, means = triplicates(0.05, apart=apart)
-    options = {"domain": (0, 1.001), "n_components": 2}
+    options = {"domain": (0, 1.01), "n_components": 2}
     readings.pleass.fit("x", "y", **options).to_netcdf(tmp_path / "model.nc")
     model = xr.load_dataset(tmp_path / "model.nc")
     expected = means.pleass.fit("x", "y", **options)
@@ -55,6 +55,17 @@ def test_given_moments_average_replicates_too():
         d.pleass.fit("x", "y", moments=moments) for d in (readings, means)
     )
     assert_same(found.beta, expected.beta, 1e-6)
+
+
+def test_close_visits_after_a_dose_are_no_replicates():
+    times = np.r_[0, 0.001, 0.002, 0.003, 0.25, 0.5, 0.75, 1]
+    design = Gaussian(
+        scheduled(times, jitter=0.02 * np.gradient(times).clip(max=times))
+    )
+    sample, rng = design.draw(150, np.random.default_rng(0)), np.random.default_rng(1)
+    value = sample.value + 2 * (sample.time > 0.1) * rng.normal(size=sample.time.shape)
+    moments, _ = with_warnings(dataset(sample.time, value).fdxr.moments, "x")
+    assert "_replicate_window" not in moments
 
 
 def test_independent_replicates_each_count():

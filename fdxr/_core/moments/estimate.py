@@ -23,7 +23,7 @@ from fdxr._core.process.outliers import (
     repeats_are_copies,
     suspects,
 )
-from fdxr._core.process.replicates import averaged, replicate_windows, share_errors
+from fdxr._core.process.replicates import averaged, replicate_window, share_errors
 
 # The last eigenvalues are dropped while they add to less than this share of the noise.
 # They change no prediction, and the work for each subject grows with the rank.
@@ -156,7 +156,8 @@ def _averaging(
     ``noise_of`` gives the noise variances of the visits' means.
     """
     trial = _trial(sample)
-    if not (windows := replicate_windows(trial, grid[-1] - grid[0])).any():
+    windows = np.array([replicate_window(c, grid[-1] - grid[0]) for c in trial.curves])
+    if not windows.any():
         return windows
     trial = trial.without(_usable(trial, list(map(suspects, trial.curves))))
     noise = noise_of(_visit_means(windows, trial))

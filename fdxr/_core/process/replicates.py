@@ -11,32 +11,39 @@ import numpy as np
 from fdxr._core.arrays import Floats, Integers
 from fdxr._core.curves import Block, Curves
 
-# Shares of the domain: replicates are closer than the first, and the other gaps are
-# typically wider than the second.
-_CLOSE, _APART = 1e-4, 1e-2
-# Replicates matter if this share of the rows follow another, and at least this many.
+# Replicates are closer than one of these shares of the domain,
+_WINDOWS = (1e-4, 1e-3, 1e-2)
+# and gaps up to the first multiple of it are rarer than the second, beside theirs.
+_CLEAR, _RARE = 4.0, 0.15
+# They matter if this share of the rows follow another, and at least this many.
 _SHARE, _FEWEST = 0.1, 20
+# More rows than this, on average, are a stretch of a curve and no visit.
+_MOST_EACH = 6
 # With no more times than this, the covariance can hold each visit's shared error.
 _FEW_TIMES = 14
 # They are averaged if their shared error has this many times the variance of their own.
 _SHARED = 1.5
 
 
-def replicate_windows(sample: Block, width: float) -> Floats:
-    """For each predictor, the gap within which rows are replicates. Zero if few are."""
-
-    def has_replicates(curves: Curves) -> bool:
-        begin, end = curves.gaps()
-        gaps = (end - begin) / width
-        others = gaps[gaps > _CLOSE]
-        return bool(
-            len(gaps) - len(others) >= max(_SHARE * len(curves.time), _FEWEST)
-            and len(others) > 0
-            and np.median(others) > _APART
+def replicate_window(curves: Curves, width: float) -> float:
+    """The gap within which rows are replicates, or zero if few are."""
+    begin, end = curves.gaps()
+    gaps, n_rows = end - begin, len(curves.time)
+    n_subjects = int(np.count_nonzero(curves.counts))
+    for window in width * np.array(_WINDOWS):
+        is_close = gaps <= window
+        n_close = int(is_close.sum())
+        n_visits = n_rows - n_close
+        if (
+            n_close >= max(_SHARE * n_rows, _FEWEST)
+            and np.count_nonzero(gaps <= _CLEAR * window) <= (1 + _RARE) * n_close
+            and n_visits >= max(n_rows / _MOST_EACH, 2 * n_subjects)
+            # Close rows at one time only are a schedule for a fast change.
+            and np.ptp(np.quantile(begin[is_close], [0.25, 0.75])) > width / 10
             and len(np.unique(curves.time)) > _FEW_TIMES
-        )
-
-    return _CLOSE * width * np.array(list(map(has_replicates, sample.curves)))
+        ):
+            return float(window)
+    return 0.0
 
 
 def share_errors(curves: Curves, window: float, noise_of_means: float) -> bool:
