@@ -68,6 +68,13 @@ def test_close_visits_after_a_dose_are_no_replicates():
     assert "_replicate_window" not in moments
 
 
+def test_bursts_of_rising_bids_are_no_replicates():
+    readings, _ = triplicates(0.05, apart=1e-5)
+    rising = np.sort(readings.x.values.reshape(-1, 3)).ravel()
+    moments, _ = with_warnings(readings.assign(x=("obs", rising)).fdxr.moments, "x")
+    assert "_replicate_window" not in moments
+
+
 def test_independent_replicates_each_count():
     moments = triplicates(0.4, shared=0)[0].fdxr.moments("x")
     assert "_replicate_window" not in moments

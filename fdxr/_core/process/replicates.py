@@ -21,6 +21,7 @@ _SHARE, _FEWEST = 0.1, 20
 _MOST_EACH = 6
 # With no more times than this, the covariance can hold each visit's shared error.
 _FEW_TIMES = 14
+_ONE_WAY = 0.6  # the share of rises less that of falls
 # They are averaged if their shared error has this many times the variance of their own.
 _SHARED = 1.5
 
@@ -41,9 +42,19 @@ def replicate_window(curves: Curves, width: float) -> float:
             # Close rows at one time only are a schedule for a fast change.
             and np.ptp(np.quantile(begin[is_close], [0.25, 0.75])) > width / 10
             and len(np.unique(curves.time)) > _FEW_TIMES
+            and not _move_one_way(curves, window)
         ):
             return float(window)
     return 0.0
+
+
+def _move_one_way(curves: Curves, window: float) -> bool:
+    """Whether close rows nearly always rise, as bids do, or fall. That is no error."""
+    curves = curves.sorted()
+    gaps, is_same_subject = np.diff(curves.time), np.diff(curves.owner) == 0
+    steps = np.diff(curves.value)[is_same_subject & (gaps > 0) & (gaps <= window)]
+    signs = np.sign(steps[steps != 0])
+    return len(signs) >= _FEWEST and bool(abs(signs.mean()) > _ONE_WAY)
 
 
 def share_errors(curves: Curves, window: float, noise_of_means: float) -> bool:
