@@ -9,6 +9,7 @@ MODELS = sorted(FOLDER.glob("format_*/*.model.nc"))
 
 @pytest.mark.filterwarnings("ignore:The signal is not identified")
 @pytest.mark.filterwarnings("ignore:'x' has 1 outlier")
+@pytest.mark.filterwarnings("ignore:'x' has 4 outliers")
 @pytest.mark.parametrize(
     "path", MODELS, ids=lambda path: f"{path.parent.name}/{path.name}"
 )
