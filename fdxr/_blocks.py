@@ -209,9 +209,7 @@ class BlockSequence(Generic[Item]):
         """Every block's item, now. For small items that shape a later graph."""
         if self._is_one_item:
             return [self._content]
-        with progress_bars(False):
-            local = not self.lazy or _distributed_client() is None
-            return list(compute(*self._content.to_delayed(), local=local))
+        return list(compute_now(*self._content.to_delayed(), local=not self.lazy))
 
     def part(self, key: str) -> "BlockSequence[Any]":
         """One entry of items that are mappings."""
@@ -317,10 +315,10 @@ def _without_bars(function: Callable[[Item], Other], job: Item) -> Other:
         return function(job)
 
 
-def compute_now(*lazy: Any) -> tuple[Any, ...]:
+def compute_now(*lazy: Any, local: bool = False) -> tuple[Any, ...]:
     """Compute what a graph's shape depends on, such as counts, without a bar."""
     with progress_bars(False):
-        return compute(*lazy, local=_distributed_client() is None)
+        return compute(*lazy, local=local or _distributed_client() is None)
 
 
 def in_memory(array: Array) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 from fdxr._blocks import Array, BlockSequence, progress_bars
 from fdxr._core.arrays import Booleans, Floats
 from fdxr._core.curves import batches
-from fdxr._core.process.common_values import high_code
+from fdxr._core.process.common_values import at_or_beyond, far_common_values
 from fdxr._families.observed import offenders
 from fdxr._messages import warn
 from fdxr.exceptions import OutlierWarning
@@ -79,13 +80,14 @@ class OrderStatistics:
         """Codes for missing values, and the few that a wide gap parts from the rest."""
         if self.count < FEWEST_VALUES:
             return np.zeros(len(values), bool)
-        ordered, median = self._sample, self.middle_and_tails()[1]
-        is_code = (values >= high_code(ordered)) | (
-            -values >= high_code(-ordered[::-1])
-        )
-        is_far = np.abs(values - median) >= self._wild_distance()
-        return np.isfinite(values) & (is_code | is_far)
+        is_far = np.abs(values - self.middle_and_tails()[1]) >= self._wild_distance
+        return np.isfinite(values) & (at_or_beyond(values, self._codes) | is_far)
 
+    @cached_property
+    def _codes(self) -> Floats:
+        return far_common_values(self._sample)
+
+    @cached_property
     def _wild_distance(self) -> float:
         """From the median to the first value past a wide gap, or infinity."""
         low, median, high = self.middle_and_tails()

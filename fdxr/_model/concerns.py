@@ -12,7 +12,7 @@ from fdxr._core.arrays import Floats
 from fdxr._core.curves import Block, Curves
 from fdxr._core.data_summary import DataSummary, longest_span
 from fdxr._core.moments.estimate import SmoothedMoments
-from fdxr._core.process.common_values import high_code, wide_gap
+from fdxr._core.process.common_values import far_common_values, wide_gap
 from fdxr._core.process.expansion import KarhunenLoeve
 from fdxr._core.process.identification import SpacedVisits
 from fdxr._messages import rounded, warn
@@ -96,11 +96,6 @@ def _warn_of_values(
     """Of values that are far from normal. Only the gravest cause is named."""
     if not len(values := curves.value):
         return
-    least, most = values.min(), values.max()
-    departs = values != np.median(values)
-    n_departing = np.count_nonzero(curves.count_of(departs))
-    # No transform changes a yes/no variable.
-    is_binary = np.all((values == least) | (values == most))
     if (gap := wide_gap(curves.take(slice(_SUBJECTS)))) is not None:
         share = np.mean(values >= gap[1])
         scale = " on the transform's scale" * is_transformed
@@ -112,7 +107,7 @@ def _warn_of_values(
             OutlierWarning,
             about=f"gap in {name}",
         )
-    elif departs.mean() < _RARE and n_departing < _FEWEST_DEPARTING:
+    elif _hardly_varies(curves):
         warn(
             f"{name!r} has one and the same value for all but a few subjects, too few "
             "to show how curves vary. Do not trust the fit. Use a summary for each "
@@ -120,7 +115,8 @@ def _warn_of_values(
             IdentifiabilityWarning,
             about=f"values of {name}",
         )
-    elif not is_transformed and not is_binary and _is_skewed(residuals):
+    elif not is_transformed and _is_skewed(residuals) and not _is_binary(values):
+        least = values.min()
         remedy = f"x_transform={'log' if least > 0 else 'sqrt'!r}"
         warn(
             f"{name!r} is strongly skewed, so a few large values dominate the fit. "
@@ -128,6 +124,18 @@ def _warn_of_values(
             SkewWarning,
             about=name,
         )
+
+
+def _hardly_varies(curves: Curves) -> bool:
+    departs = curves.value != np.median(curves.value)
+    if departs.mean() >= _RARE:
+        return False
+    return bool(np.count_nonzero(curves.count_of(departs)) < _FEWEST_DEPARTING)
+
+
+def _is_binary(values: Floats) -> bool:
+    """No transform changes a yes/no variable."""
+    return bool(np.all((values == values.min()) | (values == values.max())))
 
 
 def _warn_of_spaced_visits(
@@ -183,7 +191,9 @@ def warn_of_stray_times(
     ends = np.r_[: n_few + 11, -n_few - 11 : 0]
     ordered = np.partition(times, ends)[ends]
     usual = ordered[n_few], ordered[-1 - n_few]
-    for sign, extreme in ((-1, summary.first_time.min()), (1, summary.last_time.max())):
+    extremes, some = (summary.first_time.min(), summary.last_time.max()), times[:10_000]
+    codes = far_common_values(np.sort(some))
+    for sign, extreme, code in zip((-1, 1), extremes, codes, strict=True):
         inward = np.r_[sign * extreme, sign * ordered[::-sign][: n_few + 11]]
         gaps = -np.diff(inward[: n_few + 2])
         k = int(gaps.argmax())
@@ -202,12 +212,11 @@ def warn_of_stray_times(
                 about=f"stray time {sign}",
             )
         else:
-            _warn_of_coded_time(labels, times[:10_000], sign)
+            _warn_of_coded_time(labels, some, code, sign)
 
 
-def _warn_of_coded_time(labels: Labels, times: Floats, sign: int) -> None:
+def _warn_of_coded_time(labels: Labels, times: Floats, code: float, sign: int) -> None:
     """A far time that many rows share may be a late visit, unless it looks made up."""
-    code = sign * high_code(np.sort(sign * times))
     is_nines = abs(code) + 1 in 10.0 ** np.arange(1, 10)
     is_date = np.isfinite(code) and labels.axis.kind in ("datetime", "cftime")
     if is_nines or is_date:

@@ -134,13 +134,7 @@ class ScreenedBlock:
 
     @classmethod
     def of(cls, screen: Screen, block: Block, subjects: Any) -> Self:
-        block = screen.averaged(block)
-        repeats = screen.repeats(block)
-        distinct = block.without(repeats)
-        outliers = screen.outliers(distinct)
-        counts = np.zeros(len(block), np.int64)
-        for curves, flags in zip(distinct.curves, outliers, strict=True):
-            counts += curves.count_of(flags)
+        found = screen.examine(block)
         centres = screen.expansion.mu.mean(axis=1)
 
         def flagged(rows: Block, flags: Flags) -> list[Flagged]:
@@ -150,9 +144,10 @@ class ScreenedBlock:
             ]
 
         # Averaged replicates are no mistake, and need no warning.
-        copies = [f & (not w) for f, w in zip(repeats, screen.windows, strict=True)]
-        findings = Findings(flagged(block, copies), flagged(distinct, outliers))
-        return cls(distinct.without(outliers), counts, findings)
+        pairs = zip(found.repeats, screen.windows, strict=True)
+        copies = flagged(found.averaged, [f & (not window) for f, window in pairs])
+        findings = Findings(copies, flagged(found.distinct, found.outliers))
+        return cls(found.kept, found.n_outliers, findings)
 
 
 @dataclass(frozen=True)

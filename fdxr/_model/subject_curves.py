@@ -392,20 +392,18 @@ def _diagnosis(
     screen: Screen, refined: KarhunenLoeve, block: Block
 ) -> dict[str, Array]:
     """For each predictor its rows' results, and then the subjects'."""
-    block = screen.averaged(block)
-    repeats = screen.repeats(block)
-    distinct = block.without(repeats)
-    outliers = screen.outliers(distinct)
+    found = screen.examine(block)
+    distinct, outliers = found.distinct, found.outliers
     residuals = [each.standardised for each in refined.left_out(distinct, outliers)]
     squared, counts = refined.distances(distinct).squared, distinct.counts
     # A repeated row gets the results of the row that it repeats.
-    originals = list(map(_originals, block.curves, repeats))
+    originals = list(map(_originals, found.averaged.curves, found.repeats))
     return {
         "residual": list(map(np.take, residuals, originals)),
         "is_outlier": list(map(np.take, outliers, originals)),
         "distance": np.where(counts > 0, np.sqrt(squared), np.nan),
         "p_value": np.where(counts > 0, chdtrc(np.maximum(counts, 1), squared), np.nan),
-        "n_outliers": counts - distinct.without(outliers).counts,
+        "n_outliers": found.n_outliers,
     }
 
 

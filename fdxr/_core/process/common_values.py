@@ -33,19 +33,23 @@ def at_one_level(curves: Curves) -> Booleans:
 
 
 def missing_value_codes(curves: Curves) -> Floats:
-    """The common values far below and far above the rest, such as -999, or ±inf."""
-    ordered, codes = np.sort(curves.value), np.array([-np.inf, np.inf])
+    """The ``far_common_values`` that several subjects have, at the others' times."""
+    codes = far_common_values(np.sort(curves.value))
     for side, sign in enumerate((-1, 1)):
-        code = high_code(sign * ordered[::sign])
-        flags = sign * curves.value >= code
+        flags = sign * curves.value >= sign * codes[side]
         is_shared = np.count_nonzero(curves.count_of(flags)) >= _CODE_SUBJECTS
-        if is_shared and not _has_own_times(curves, flags):
-            codes[side] = sign * code
+        if not is_shared or _has_own_times(curves, flags):
+            codes[side] = sign * np.inf
     return codes
 
 
-def at_or_beyond(curves: Curves, codes: Floats) -> Booleans:
-    return (curves.value <= codes[0]) | (curves.value >= codes[1])
+def far_common_values(ordered: Floats) -> Floats:
+    """The common values far below and far above the rest, such as -999, or ±inf."""
+    return np.array([-_high_code(-ordered[::-1]), _high_code(ordered)])
+
+
+def at_or_beyond(values: Floats, codes: Floats) -> Booleans:
+    return (values <= codes[0]) | (values >= codes[1])
 
 
 def wide_gap(curves: Curves) -> tuple[float, float] | None:
@@ -68,7 +72,7 @@ def wide_gap(curves: Curves) -> tuple[float, float] | None:
     return None
 
 
-def high_code(ordered: Floats) -> float:
+def _high_code(ordered: Floats) -> float:
     """The lowest common value that is far above those before it, or infinity."""
     run = _fewest_common(len(ordered))
     middle = len(ordered) // 2 + 1

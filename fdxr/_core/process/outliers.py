@@ -45,6 +45,26 @@ _FAR, _GAP = 10.0, 2.5
 
 
 @dataclass(frozen=True)
+class ScreenedRows:
+    """What a screen finds in a block."""
+
+    averaged: Block  # every row, with replicates at their visit's mean
+    repeats: Flags  # of those rows
+    distinct: Block  # the rows that are no repeats
+    outliers: Flags  # of the distinct rows
+
+    @property
+    def kept(self) -> Block:
+        return self.distinct.without(self.outliers)
+
+    @property
+    def n_outliers(self) -> Integers:
+        """For each subject."""
+        pairs = zip(self.distinct.curves, self.outliers, strict=True)
+        return np.sum([curves.count_of(flags) for curves, flags in pairs], axis=0)
+
+
+@dataclass(frozen=True)
 class Screen:
     """Which rows to leave out. The arrays have an entry for each predictor."""
 
@@ -72,7 +92,7 @@ class Screen:
         windows = np.zeros(len(codes))
         # The residuals of these rows say nothing of the size of ordinary errors.
         ignored = [
-            at_one_level(curves) | at_or_beyond(curves, own)
+            at_one_level(curves) | at_or_beyond(curves.value, own)
             for curves, own in zip(sample.curves, codes, strict=True)
         ]
 
@@ -90,19 +110,17 @@ class Screen:
         )
 
     def __call__(self, block: Block) -> Block:
-        block = self.averaged(block)
-        block = block.without(self.repeats(block))
-        return block.without(self.outliers(block))
+        return self.examine(block).kept
 
-    def averaged(self, block: Block) -> Block:
-        return averaged(block, self.windows)
-
-    def repeats(self, block: Block) -> Flags:
-        """Of a block that has been ``averaged``."""
-        return repeats(block, self.drops_repeats | (self.windows > 0))
+    def examine(self, block: Block) -> ScreenedRows:
+        block = averaged(block, self.windows)
+        is_repeat = repeats(block, self.drops_repeats | (self.windows > 0))
+        distinct = block.without(is_repeat)
+        return ScreenedRows(block, is_repeat, distinct, self.outliers(distinct))
 
     def outliers(self, block: Block) -> Flags:
-        flags = list(map(at_or_beyond, block.curves, self.codes))
+        values = (curves.value for curves in block.curves)
+        flags = list(map(at_or_beyond, values, self.codes))
         # No squared residual exceeds its subject's squared distance.
         distances = self.expansion.distances(block).squared
         subjects = np.flatnonzero(distances > self.cutoff.min() ** 2)
@@ -202,7 +220,7 @@ def suspects(curves: Curves) -> Booleans:
     """
     if len(curves.value) < _MIN_ROWS:
         return np.zeros(len(curves.value), bool)
-    flags = at_or_beyond(curves, missing_value_codes(curves))
+    flags = at_or_beyond(curves.value, missing_value_codes(curves))
     flags[~flags] = _far_from_the_rest(curves.where(~flags) if flags.any() else curves)
     return flags
 
